@@ -1,0 +1,135 @@
+"""From a Firedrake operator to a `PenaltySystem`. This is where `petsc_ipm` enters the glue."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake import dmhooks
+from firedrake.assemble import get_assembler
+from firedrake.formmanipulation import ExtractSubBlock
+from firedrake.matrix import MatrixBase
+from firedrake.matrix_free.operators import ImplicitMatrixContext
+from petsc4py import PETSc
+
+from firedrake_glue.forms import MixedForm, to_array
+from firedrake_glue.penalty import l2_product
+from firedrake_glue.system import FormSystem
+from petsc_ipm import matrices
+from petsc_ipm.algebraic import AlgebraicSystem
+from petsc_ipm.arrays import Array
+from petsc_ipm.errors import IPMError, warn
+from petsc_ipm.fields import named_multipliers, not_a_saddle, perturbed_multipliers, zero_block_multipliers
+from petsc_ipm.request import Request
+from petsc_ipm.system import PenaltySystem, Unsuitable
+
+
+def system_from_forms(request: Request) -> PenaltySystem | None:
+    """Return the updated system, or None if the operator has no forms behind it."""
+    mixed = _mixed_form(request)
+    if mixed is None:
+        return None
+    multipliers = _multiplier_fields(request, mixed)
+    product = request.hints.inner_product or mixed.appctx.get("ipm_inner_product")
+    penalty = _penalty_form(request.hints.penalty_form or mixed.appctx.get("ipm_penalty"), mixed, multipliers)
+    system: PenaltySystem
+    try:
+        system = FormSystem(request, mixed, multipliers, penalty, product)
+        system.update()
+    except Unsuitable:
+        if penalty is not None and not mixed.appctx.get("ipm_penalty_is_tentative"):
+            warn(mixed.space.comm, "The penalty form given is not BᵀM⁻¹B for the inner product of Q, so it is not used.")
+        if request.options.condense or request.inner.mat_type == "matfree":
+            option = request.options.flag("condense") if request.options.condense else "A matrix-free inner solver"
+            raise IPMError(f"{option} needs a pair with DV ⊂ Q, such as Scott–Vogelius, and this is none.") from None
+        system = _AssembledSystem(request, mixed, multipliers, product or l2_product)
+        system.update()
+    return system
+
+
+def _mixed_form(request: Request) -> MixedForm | None:
+    K = request.K
+    ctx = dmhooks.get_appctx(request.dm) if request.dm else None
+    state = ctx._x if ctx else None
+    if K.getType() == "python" and isinstance(context := K.getPythonContext(), ImplicitMatrixContext):
+        form, bcs, parameters, appctx = context.a, context.bcs, context.fc_params, context.appctx
+    elif ctx and matrices.has_entries(K):
+        is_second = ctx.Jp is not None and "_pjac" in vars(ctx) and ctx._pjac.petscmat == K
+        form, bcs = (ctx.Jp, ctx.bcs_Jp) if is_second else (ctx.J, ctx.bcs_J)
+        parameters, appctx = ctx.fcp, ctx.appctx
+        if isinstance(form, MatrixBase):
+            form, bcs = form.a, form.bcs
+    else:
+        return None
+    if not isinstance(form, ufl.Form) or form.arguments()[0].function_space().dof_dset.layout_vec.size != K.getSize()[0]:
+        return None
+    return MixedForm(form, tuple(bcs), parameters, appctx, state)
+
+
+def _multiplier_fields(request: Request, mixed: MixedForm) -> list[int]:
+    if request.options.multiplier_fields:
+        return named_multipliers(request.options, mixed.fields)
+    numbers = range(len(mixed.space))
+    if len(numbers) == 1:
+        raise not_a_saddle(request.options, "its function space is not mixed")
+    coupled = np.array([[mixed.block([i], [j]) is not None for j in numbers] for i in numbers])
+    fields = zero_block_multipliers(coupled) or perturbed_multipliers(request.K, mixed.fields)
+    if not fields:
+        raise not_a_saddle(request.options, "no diagonal block is zero or of the opposite sign")
+    return fields
+
+
+def _penalty_form(given: Any, mixed: MixedForm, multipliers: Sequence[int]) -> ufl.Form | None:
+    """Return the user's penalty, given as a function of (u, v) or as a form on V or on the mixed space."""
+    primal = tuple(i for i in range(len(mixed.space)) if i not in multipliers)
+    V = mixed.subspace(primal)
+    if given is None:
+        return None
+    if not isinstance(given, ufl.Form):
+        return given(fd.TrialFunction(V), fd.TestFunction(V))
+    if len(given.arguments()[0].function_space()) == len(mixed.space):
+        return ExtractSubBlock().split(given, (primal, primal))
+    return ufl.replace(given, dict(zip(given.arguments(), (fd.TestFunction(V), fd.TrialFunction(V)), strict=True)))
+
+
+class _AssembledSystem(AlgebraicSystem):
+    """The algebraic route, with K and M assembled from forms."""
+
+    def __init__(self, request: Request, mixed: MixedForm, multipliers: Sequence[int], product: Callable[..., ufl.Form]) -> None:
+        K = request.K
+        has_reals = any(V.ufl_element().family() == "Real" for V in mixed.space)
+        if matrices.has_entries(K):
+            entries = lambda: matrices.to_aij(K)  # noqa: E731
+        else:
+            entries = _reassembler(mixed.form, mixed.bcs, mixed.parameters, "nest" if has_reals else "aij")
+        grams = []
+        for i in multipliers:
+            Q = mixed.subspace([i])
+            grams.append(_reassembler(_gram_form(Q, product), (), mixed.parameters, "aij"))
+
+        def gram() -> PETSc.Mat:
+            blocks = [[assemble() if i == j else None for j in range(len(grams))] for i, assemble in enumerate(grams)]
+            return blocks[0][0] if len(grams) == 1 else PETSc.Mat().createNest(blocks, comm=K.comm)
+
+        super().__init__(request, mixed.rows(multipliers), entries, gram)
+        self.multiplier_fields = tuple(map(str, multipliers))
+        self._state = mixed.state if mixed.state is not None and mixed.state.function_space() == mixed.space else None
+
+    def state(self) -> Array | None:
+        return None if self._state is None else to_array(self._state)[self.u]
+
+
+def _gram_form(Q: fd.FunctionSpace, product: Callable[..., ufl.Form]) -> ufl.Form:
+    p, q = fd.TrialFunction(Q), fd.TestFunction(Q)
+    if product is l2_product and Q.ufl_element().family() == "HDiv Trace":
+        sides = (fd.dS_h + fd.dS_v, fd.ds_tb + fd.ds_v) if Q.mesh().extruded else (fd.dS, fd.ds)
+        return fd.inner(p("+"), q("+")) * sides[0] + fd.inner(p, q) * sides[1]
+    return product(p, q)
+
+
+def _reassembler(form: ufl.Form, bcs: Sequence[Any], parameters: Any, mat_type: str) -> Callable[[], PETSc.Mat]:
+    """Return a function that assembles the form's present values, always into the same matrix."""
+    assembler = get_assembler(form, bcs=bcs, form_compiler_parameters=parameters, mat_type=mat_type, sub_mat_type="aij")
+    tensor = assembler.allocate()
+    return lambda: matrices.to_aij(assembler.assemble(tensor=tensor).petscmat)

@@ -1,0 +1,38 @@
+"""The three ways in which the solver objects: bad input, a failed solve, and a warning."""
+
+import warnings
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+Reason = PETSc.KSP.ConvergedReason
+
+
+class IPMError(ValueError):
+    """An option or operator that the solver cannot use. Raised on every rank."""
+
+
+class IPMWarning(UserWarning):
+    """Why a solve failed, or what to know about an answer."""
+
+
+class SolveFailure(Exception):
+    """A numerical failure, raised on every rank and handed to PETSc as a diverged reason."""
+
+    def __init__(self, reason: int, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+def reason_name(reason: int) -> str:
+    """Return PETSc's name for a KSP converged reason."""
+    return next((name for name in dir(Reason) if getattr(Reason, name) == reason), str(reason))
+
+
+def warn(comm: MPI.Comm, message: str) -> None:
+    """Show a warning on the first rank; if warnings are errors, raise it on all."""
+    if comm.rank == 0:
+        warnings.warn(message, IPMWarning, stacklevel=2)
+    else:
+        with warnings.catch_warnings(record=True):
+            warnings.warn(message, IPMWarning, stacklevel=2)

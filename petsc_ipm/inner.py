@@ -1,0 +1,160 @@
+"""The inner solver: a plain KSP under the prefix ``ipm_``."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_ipm.arrays import Array, anywhere, values
+from petsc_ipm.errors import IPMError, Reason, SolveFailure, reason_name
+
+# MUMPS's numbers: controls, and the errors that more workspace cures.
+_ORDERING, _EXTRA_WORKSPACE, _AMD = 7, 14, 0
+_PIVOT_THRESHOLD = 1
+_WORKSPACE_ERRORS = {-8, -9, -11, -12, -14, -15, -17, -20}
+
+
+@dataclass(frozen=True)
+class InnerKind:
+    """What the options say of the inner solver, as far as it affects the matrix that it needs."""
+
+    pc_type: str | None
+    package: str
+    mat_type: str | None
+    fixed_tolerance: bool
+
+    @classmethod
+    def read(cls, prefix: str) -> "InnerKind":
+        """Look up the options under the inner solver's prefix."""
+        database = PETSc.Options(prefix)
+        return cls(
+            database.getString("pc_type", "") or None,
+            database.getString("pc_factor_mat_solver_type", "mumps"),
+            database.getString("mat_type", "") or None,
+            database.hasName("ksp_rtol"),
+        )
+
+    @property
+    def direct(self) -> bool:
+        """Whether the inner matrix is factored."""
+        return self.pc_type in (None, "lu", "cholesky")
+
+    @property
+    def pivoting(self) -> bool:
+        """Whether the factorisation is known to cope with an indefinite matrix."""
+        return self.direct and self.package in ("mumps", "umfpack", "superlu", "superlu_dist")
+
+    def cholesky(self, symmetric: bool) -> bool:
+        """Return whether only one triangle of the matrix is read."""
+        lu_only = self.package in ("umfpack", "klu", "superlu", "superlu_dist")
+        return self.pc_type == "cholesky" or (self.pc_type is None and symmetric and not lu_only)
+
+
+class InnerSolver:
+    """Solves with the inner matrix, and turns its troubles into a `SolveFailure`."""
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        prefix: str,
+        kind: InnerKind,
+        symmetric: bool,
+        dm: PETSc.DM | None,
+        context: Callable[[], AbstractContextManager],
+    ) -> None:
+        if kind.pc_type == "cholesky" and not symmetric:
+            raise IPMError(f"-{prefix}pc_type cholesky needs a symmetric operator, and this one is not. Use lu.")
+        self.matrix, self.kind, self.symmetric, self._context = matrix, kind, symmetric, context
+        self._comm = matrix.comm.tompi4py()
+        self._x, self._b = matrix.createVecs()
+        self.ksp = ksp = PETSc.KSP().create(matrix.comm)
+        ksp.setOptionsPrefix(prefix)
+        ksp.incrementTabLevel(1)
+        ksp.setOperators(matrix)
+        if dm:
+            ksp.setDM(dm)
+            ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
+        if kind.direct:
+            ksp.setType("preonly")
+            ksp.pc.setType("cholesky" if kind.cholesky(symmetric) else "lu")
+            ksp.pc.setFactorSolverType(kind.package)
+        else:
+            ksp.setType("fgmres")
+        with context():
+            ksp.setFromOptions()
+        self._factors = None
+        if kind.direct and kind.package == "mumps":
+            ksp.pc.setFactorSetUpSolverType()
+            self._factors = ksp.pc.getFactorMatrix()
+            self._factors.setMumpsIcntl(_ORDERING, _AMD)
+
+    def set_up(self, pivot: bool) -> None:
+        """Factor the matrix, or set up the preconditioner, for the values that it now has."""
+        factors, prefix = self._factors, self.ksp.getOptionsPrefix()
+        if factors and not PETSc.Options(prefix).hasName("mat_mumps_cntl_1"):
+            factors.setMumpsCntl(_PIVOT_THRESHOLD, 0.01 if pivot else 0.0)
+        for _ in range(8):
+            self.ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+            with self._context():
+                self.ksp.setUp()
+            if not anywhere(self._comm, self.ksp.pc.getFailedReason()):
+                return
+            if not factors or factors.getMumpsInfog(1) not in _WORKSPACE_ERRORS:
+                break
+            factors.setMumpsIcntl(_EXTRA_WORKSPACE, 3 * max(factors.getMumpsIcntl(_EXTRA_WORKSPACE), 0) + 40)
+            self.matrix.stateIncrease()
+        detail = f" (MUMPS error {factors.getMumpsInfog(1)})" if factors else ""
+        raise SolveFailure(Reason.DIVERGED_PC_FAILED, f"The inner solver (-{prefix}pc_*) failed in its set-up{detail}.")
+
+    def solve(self, b: Array, transposed: bool, rtol: float) -> Array:
+        """Return the solution; an iterative solver stops at `rtol` unless the user has set its tolerance."""
+        ksp = self.ksp
+        if not (self.kind.direct or self.kind.fixed_tolerance):
+            ksp.setTolerances(rtol=rtol)
+        self._b.setArray(b)
+        self._x.zeroEntries()
+        with self._context():
+            (ksp.solveTranspose if transposed and not self.symmetric else ksp.solve)(self._b, self._x)
+        if ksp.getConvergedReason() < 0:
+            ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+            prefix = ksp.getOptionsPrefix()
+            raise SolveFailure(
+                Reason.DIVERGED_PC_FAILED,
+                f"The inner solver did not converge ({reason_name(ksp.getConvergedReason())} after "
+                f"{ksp.getIterationNumber()} iterations). Try a stronger -{prefix}pc_type, a larger "
+                f"-{prefix}ksp_max_it or a smaller rho.",
+            )
+        return values(self._x)
+
+    def allow_null_space(self, basis: list[Array]) -> None:
+        """Make the matrix solvable although these orthonormal vectors are in its kernel."""
+        if not self.kind.direct:
+            vectors = [self._x.duplicate() for _ in basis]
+            for vec, entries in zip(vectors, basis, strict=True):
+                vec.setArray(entries)
+            null_space = PETSc.NullSpace().create(vectors=vectors, comm=self._comm)
+            self.matrix.setNullSpace(null_space)
+            if self.symmetric:
+                self.matrix.setTransposeNullSpace(null_space)
+            return
+        # Doubling one diagonal entry for each vector pins that unknown to zero and, for a
+        # consistent right-hand side, changes nothing else. Elimination picks independent rows.
+        vectors, springs = np.array(basis), np.zeros(len(basis[0]))
+        for i, vector in enumerate(vectors):
+            self._x.setArray(np.abs(vector))
+            row = self._x.max()[0] - self._x.getOwnershipRange()[0]
+            owned = 0 <= row < len(vector)
+            column = self._comm.allreduce(vectors[:, row].copy() if owned else np.zeros(len(vectors)))
+            vectors[i + 1 :] -= np.outer(column[i + 1 :] / column[i], vector)
+            if owned:
+                springs[row] = 1
+        self._x.setArray(springs * values(self.matrix.getDiagonal(self._b)))
+        self.matrix.setDiagonal(self._x, addv=True)
+
+    def destroy(self) -> None:
+        """Free the factors now, which petsc4py would put off in parallel."""
+        if self._factors:
+            self._factors.destroy()
+        self.ksp.destroy()

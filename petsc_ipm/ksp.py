@@ -1,0 +1,58 @@
+"""The solver as a Krylov method."""
+
+from dataclasses import replace
+
+from petsc4py import PETSc
+
+from petsc_ipm.arrays import Array
+from petsc_ipm.options import Options
+from petsc_ipm.plugin import Owner, Plugin
+from petsc_ipm.progress import Residuals
+
+_PETSC_DEFAULT_MAX_IT = 10000
+
+
+class IPMKSP(Plugin):
+    """The solver of `IPMPC`, with one KSP iteration for each inner solve.
+
+    Select it with ``-ksp_type python -ksp_python_type petsc_ipm.IPMKSP``. Its options are
+    ``-ksp_ipm_*``. Monitors, ``-ksp_max_it`` and a nonzero initial guess work as usual.
+    """
+
+    _owner_kind = "ksp"
+
+    def setUp(self, ksp: PETSc.KSP) -> None:
+        # PETSc is about to set up the KSP's own PC, which by default factors the indefinite K.
+        ksp.pc.setType("none")
+        self._set_up(ksp)
+
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._run(ksp, b, x, transposed=False)
+
+    def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._run(ksp, b, x, transposed=True)
+
+    def _read_options(self, owner: Owner) -> Options:
+        options = super()._read_options(owner)
+        limit = owner.getTolerances()[3]
+        if limit == _PETSC_DEFAULT_MAX_IT:
+            return options
+        return replace(options, max_it=max(1, min(limit, options.max_it or limit)))
+
+    def _run(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
+        def monitor(solves: int, iterate: Array, now: Residuals, reduction: float, _: int) -> None:
+            x.setArray(iterate)
+            ksp.setIterationNumber(solves)
+            ksp.setResidualNorm(reduction * now.euclidean)
+            ksp.logConvergenceHistory(reduction * now.euclidean)
+            ksp.monitor(solves, reduction * now.euclidean)
+
+        if ksp.pc.getType() != "none":
+            ksp.pc.setType("none")
+        self._solve(ksp, b, x, ksp.getInitialGuessNonzero(), transposed, monitor)
+        K = ksp.getOperators()[0]
+        if null_space := (K.getTransposeNullSpace() if transposed else K.getNullSpace()):
+            null_space.remove(x)
+        ksp.setIterationNumber(self.iterations)
+        ksp.setConvergedReason(self.reason)
+        self._warn(ksp)

@@ -1,0 +1,106 @@
+"""Reading and rebuilding the entries of PETSc matrices."""
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from petsc_ipm.arrays import Array, Indices, MatAction, anywhere, as_vec, values
+
+_APPLY_ONLY = {"python", "shell", "mffd", "composite", "submatrix", "schurcomplement", "lrc", "normal"}
+_TRANSPOSES = {"transpose", "hermitiantranspose"}
+
+
+def _nest_blocks(mat: PETSc.Mat) -> list[list[PETSc.Mat]]:
+    rows, columns = mat.getNestSize()
+    return [[mat.getNestSubMatrix(i, j) for j in range(columns)] for i in range(rows)]
+
+
+def _is_thin(mat: PETSc.Mat) -> bool:
+    """Whether there are so few rows or columns that applying the matrix reveals its entries."""
+    return min(mat.getSize()) <= 6 < max(mat.getSize()) or max(mat.getSize()) == 1
+
+
+def has_entries(mat: PETSc.Mat) -> bool:
+    """Return whether `to_aij` can convert the matrix."""
+    if mat.getType() == "nest":
+        return all(has_entries(block) or _is_thin(block) for row in _nest_blocks(mat) for block in row if block)
+    if mat.getType() in _TRANSPOSES:
+        return has_entries(mat.getTransposeMat())
+    return mat.getType() not in _APPLY_ONLY
+
+
+def to_aij(mat: PETSc.Mat) -> PETSc.Mat:
+    """Return the matrix in AIJ format: itself if it is so already, so do not modify the result."""
+    kind = mat.getType()
+    if kind in ("seqaij", "mpiaij"):
+        return mat
+    if kind == "nest":
+        blocks = [[to_aij(block) if block else None for block in row] for row in _nest_blocks(mat)]
+        rows, columns = mat.getNestISs()
+        mat = PETSc.Mat().createNest(blocks, rows, columns, comm=mat.comm)
+    elif kind in _TRANSPOSES:
+        return transposed(to_aij(mat.getTransposeMat()))
+    elif kind in _APPLY_ONLY:
+        return _probe_thin(mat)
+    return mat.convert("aij", PETSc.Mat())
+
+
+def _probe_thin(mat: PETSc.Mat) -> PETSc.Mat:
+    wide = mat.getSize()[0] < mat.getSize()[1]
+    long, short = mat.getSizes()[::-1] if wide else mat.getSizes()
+    owned = np.arange(*(mat.getOwnershipRange() if wide else mat.getOwnershipRangeColumn()))
+    apply = MatAction(mat)
+    entries = np.stack([apply(1.0 * (owned == j), wide) for j in range(short[1])], axis=1)
+    csr = np.arange(long[0] + 1) * short[1], np.tile(np.arange(short[1]), long[0]), entries.ravel()
+    tall = from_csr((long, short), csr, mat.comm)
+    return transposed(tall) if wide else tall
+
+
+def from_csr(sizes: tuple, csr: tuple[Indices, Indices, Array], comm: PETSc.Comm | MPI.Comm) -> PETSc.Mat:
+    """Return an AIJ matrix from this rank's rows, with global column numbers."""
+    starts, columns, entries = csr
+    mat = PETSc.Mat().createAIJ(sizes, csr=(starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), entries), comm=comm)
+    mat.assemble()
+    return mat
+
+
+def transposed(mat: PETSc.Mat) -> PETSc.Mat:
+    """Return the transpose as a new matrix."""
+    return mat.transpose(PETSc.Mat())
+
+
+def diagonal(mat: PETSc.Mat) -> Array:
+    """Return this rank's part of the diagonal."""
+    return values(mat.getDiagonal())
+
+
+def diagonal_matrix(entries: Array, comm: MPI.Comm) -> PETSc.Mat:
+    """Return a diagonal AIJ matrix."""
+    size = len(entries)
+    first = comm.scan(size) - size
+    return from_csr(((size, None),) * 2, (np.arange(size + 1), first + np.arange(size), entries), comm)
+
+
+def scaled(mat: PETSc.Mat, rows: Array | None = None, columns: Array | None = None) -> PETSc.Mat:
+    """Return a copy with scaled rows and columns."""
+    copy = mat.duplicate(copy=True)
+    copy.diagonalScale(*(None if factors is None else as_vec(factors, mat.comm) for factors in (rows, columns)))
+    return copy
+
+
+def row_sums(starts: Indices, entries: Array) -> Array:
+    """Add up the entries of each row of a CSR structure."""
+    lengths = np.diff(starts)
+    return np.bincount(np.repeat(np.arange(len(lengths)), lengths), entries, len(lengths)).astype(float)
+
+
+def refill(old: PETSc.Mat | None, new: PETSc.Mat) -> PETSc.Mat:
+    """Return `old` with the values of `new` if the patterns agree, so that its symbolic factorisation lives on."""
+    if old is None or old.getSizes() != new.getSizes() or not has_entries(new):
+        return new
+    patterns = zip(old.getValuesCSR()[:2], new.getValuesCSR()[:2], strict=True)
+    if anywhere(new.comm.tompi4py(), [not np.array_equal(*pair) for pair in patterns]):
+        return new
+    new.copy(old, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    new.destroy()
+    return old

@@ -1,0 +1,44 @@
+"""The solver as a preconditioner."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_ipm.errors import Reason
+from petsc_ipm.plugin import Plugin
+
+
+class IPMPC(Plugin):
+    """Solves the saddle point system K x = b in one application, by the iterated penalty method.
+
+    For K = [A Bᵀ; B 0], with M the Gram matrix of Q and P = BᵀM⁻¹B, each step is
+
+        (A + λP) δu = (f − Au − Bᵀp) + λBᵀM⁻¹(g − Bu),    u += δu,    p += ρM⁻¹(Bu − g).
+
+    Select it with ``-pc_type python -pc_python_type petsc_ipm.IPMPC``. Its options are
+    ``-pc_ipm_*``, and those of the solver for A + λP are ``-ipm_*``.
+    """
+
+    _owner_kind = "pc"
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        self._set_up(pc)
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        # PETSc would hold a failure of the last solve against this one.
+        pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        ksp.setConvergedReason(Reason.ITERATING)
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._apply(pc, b, x, transposed=False)
+
+    def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._apply(pc, b, x, transposed=True)
+
+    def _apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
+        self._solve(pc, b, x, guess=False, transposed=transposed, monitor=None)
+        failed = self.reason < 0
+        pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR if failed else PETSc.PC.FailedReason.NOERROR)
+        if failed:
+            # An outer Krylov method notices a failed PC only by a norm that is not finite.
+            x.set(np.inf)
+        self._warn(pc)
