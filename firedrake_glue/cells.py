@@ -3,16 +3,21 @@
 Firedrake has no public way to get them, so this file, and no other, builds on the classes behind `assemble`.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.assemble import ParloopBuilder, _GlobalKernelBuilder, get_assembler
+from mpi4py import MPI
 from pyop2 import op2
+from pyop2.types.set import SetPartition
 from tsfc.kernel_args import OutputKernelArg
 
-from petsc_ipm.arrays import Array, Indices
+from petsc_ipm.arrays import Array, Indices, anywhere
+
+RUN_ENTRIES = 500_000  # of element matrices computed at a time
 
 
 def is_cell_local(form: ufl.BaseForm) -> bool:
@@ -58,29 +63,86 @@ class _KernelBuilder(_GlobalKernelBuilder):
 
 
 class _LoopBuilder(ParloopBuilder):
-    def into_cells(self, dat: op2.Dat, cells: fd.FunctionSpace) -> op2.Parloop:
-        """Return the loop that adds each element matrix to its cell's entry in `dat`."""
+    def into_slots(self, dat: op2.Dat, cells: fd.FunctionSpace) -> op2.Parloop:
+        """Return the loop that adds the matrix of cell i to entry i of `dat`, modulo its size."""
         to_cell = self._get_map(cells)
+        slots = to_cell.values_with_halo % dat.dataset.size
+        to_slot = op2.Map(to_cell.iterset, dat.dataset.set, 1, slots, offset=to_cell.offset, offset_quotient=to_cell.offset_quotient)
         kernel = _KernelBuilder(self._form, self._local_knl, self._subdomain_id, self._all_integer_subdomain_ids)
-        kernel.output = op2.DatKernelArg(dat.dim, to_cell._global_kernel_arg)
+        kernel.output = op2.DatKernelArg(dat.dim, to_slot._global_kernel_arg)
         arguments = [
-            op2.DatParloopArg(dat, to_cell) if isinstance(argument, OutputKernelArg) else self._as_parloop_arg(argument)
+            op2.DatParloopArg(dat, to_slot) if isinstance(argument, OutputKernelArg) else self._as_parloop_arg(argument)
             for argument in self._kinfo.arguments
         ]
         return op2.Parloop(kernel.build(), self._iterset, arguments)
 
 
-def element_matrices(form: ufl.Form, parameters: dict[str, Any] | None) -> Array:
-    """Return the matrix of a cell-local form on each cell that this rank owns, in the order of `cell_dofs`."""
+def precontracted(form: ufl.Form) -> ufl.Form:
+    """Return the form with each constant-coefficient integral on affine cells compiled in TSFC's tensor mode.
+
+    Its quadrature is then done once, at compile time: eight times faster for degree 8.
+    """
+
+    def is_constant(integral: ufl.Integral) -> bool:
+        integrand = integral.integrand()
+        elements = [argument.function_space() for argument in ufl.algorithms.extract_arguments(integrand)]
+        return (
+            integral.integral_type() == "cell"
+            and integral.ufl_domain().is_piecewise_linear_simplex_domain()
+            and "mode" not in integral.metadata()
+            and not ufl.algorithms.analysis.has_type(integrand, ufl.classes.SpatialCoordinate)
+            and all(f.ufl_element().is_cellwise_constant() for f in ufl.algorithms.extract_coefficients(integrand))
+            and all(V.ufl_element().mapping() != "physical" for space in elements for V in space)
+        )
+
+    return ufl.Form([
+        integral.reconstruct(metadata=integral.metadata() | {"mode": "tensor"}) if is_constant(integral) else integral
+        for integral in form.integrals()
+    ])  # fmt: skip
+
+
+def element_matrices(form: ufl.Form, parameters: dict[str, Any] | None) -> Iterator[tuple[slice, Array]]:
+    """Yield runs of this rank's cells, in the order of `cell_dofs`, with the matrices of a cell-local form.
+
+    Each array is overwritten by the next: storing all at once would cost more than computing them.
+    """
     V = form.arguments()[0].function_space()
     cells, width = cell_space(V), V.cell_node_map().arity * V.block_size
-    dat = op2.Dat(cells.node_set ** (width * width))
-    assembler = get_assembler(form, form_compiler_parameters=parameters, mat_type="aij")
-    # A cell's matrix is complete on the rank that owns it, so nothing needs to be exchanged.
-    dat.freeze_halo(op2.INC)
-    for kernel, subdomain in assembler.local_kernels:
-        subdomains = assembler.all_integer_subdomain_ids[kernel.indices][kernel.kinfo.domain_number]
-        _LoopBuilder(assembler._form, (), kernel, subdomain, subdomains, False).into_cells(dat, cells)()
     order = cell_nodes(cells)[:, 0]
-    matrices = dat._data.reshape(-1, width, width)
-    return matrices[: len(order)] if np.array_equal(order, np.arange(len(order))) else matrices[order]
+    assembler = get_assembler(precontracted(form), form_compiler_parameters=parameters, mat_type="aij")
+    builders = [
+        _LoopBuilder(assembler._form, (), kernel, subdomain, ids[kernel.kinfo.domain_number], False)
+        for kernel, subdomain in assembler.local_kernels
+        for ids in [assembler.all_integer_subdomain_ids[kernel.indices]]
+    ]
+    # Loops over facets, subdomains or columns do not meet the cells in order, and are run in one go.
+    in_order = not V.mesh().extruded and all(builder._iterset is V.mesh().cell_set for builder in builders)
+    in_order = not anywhere(V.comm, not (in_order and np.array_equal(order, np.arange(len(order)))))
+    length = max(1, RUN_ENTRIES // width**2 if in_order else cells.node_set.total_size)
+    dat = op2.Dat(op2.Set(length, comm=V.comm) ** (width * width))
+    loops = [builder.into_slots(dat, cells) for builder in builders]
+    if not in_order:
+        for loop in loops:
+            loop()
+        yield slice(None), dat.data_ro.reshape(-1, width, width)[order]
+        return
+    for loop in loops:
+        loop.global_to_local_begin()
+        loop.global_to_local_end()
+    matrices = dat.data.reshape(-1, width, width)
+    for start in range(0, V.comm.allreduce(max(len(order), 1), MPI.MAX), length):
+        count = max(0, min(length, len(order) - start))
+        matrices[:count] = 0
+        for loop in loops:
+            loop._compute(SetPartition(loop.iterset, start, count))
+        yield slice(start, start + count), matrices[:count]
+
+
+def all_element_matrices(form: ufl.Form, parameters: dict[str, Any] | None) -> Array:
+    """Return the matrices of `element_matrices` as one array."""
+    V = form.arguments()[0].function_space()
+    cells, width = len(cell_nodes(V)), V.cell_node_map().arity * V.block_size
+    matrices = np.empty((cells, width, width))
+    for run, part in element_matrices(form, parameters):
+        matrices[run] = part
+    return matrices

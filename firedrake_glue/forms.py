@@ -83,10 +83,16 @@ class MixedForm:
     def _expanded(self) -> ufl.Form:
         return expand_derivatives(self.form)
 
+    @cached_property
+    def _blocks(self) -> dict[tuple, ufl.BaseForm]:
+        return {}
+
     def block(self, rows: Sequence[int], columns: Sequence[int]) -> ufl.Form | None:
         """Return a block as a form on its own spaces, or None if it is zero."""
-        block = ExtractSubBlock().split(self._expanded, (tuple(rows), tuple(columns)))
-        return None if isinstance(block, ufl.ZeroBaseForm) else block
+        key = tuple(rows), tuple(columns)
+        if key not in self._blocks:
+            self._blocks[key] = ExtractSubBlock().split(self._expanded, key)
+        return None if isinstance(self._blocks[key], ufl.ZeroBaseForm) else self._blocks[key]
 
     def bcs_on(self, fields: Sequence[int]) -> list[fd.DirichletBC]:
         """Return the homogeneous Dirichlet conditions on the space of these fields."""

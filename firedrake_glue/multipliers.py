@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from firedrake_glue.cells import cell_dofs, cell_nodes, cell_space, element_matrices, is_cell_local
+from firedrake_glue.cells import cell_dofs, cell_nodes, cell_space, all_element_matrices, is_cell_local
 from firedrake_glue.forms import MixedForm, fill
 from petsc_ipm.arrays import Array, anywhere
 from petsc_ipm.gram import Blocks
@@ -18,8 +18,10 @@ def _multiples(blocks: Array, of: Array) -> Array | None:
     """Return the factor by which each block is a multiple of its counterpart, or None if some block is none."""
     blocks, of = (x.reshape(len(x), x.shape[1] ** 2) for x in (blocks, of))
     factors = blocks[:, 0] / of[:, 0]
-    misfit = np.abs(blocks - factors[:, None] * of).max(axis=1, initial=0)
-    return factors if np.all(misfit <= 1e-13 * np.abs(factors) * np.abs(of).max(axis=1, initial=0)) else None
+    # Every entry shows in the product with a generic vector, which saves a temporary of the blocks' size.
+    generic = np.random.default_rng(0).uniform(1, 2, blocks.shape[1])
+    misfit = np.abs(blocks @ generic - factors * (of @ generic))
+    return factors if np.all(misfit <= 1e-13 * np.abs(factors) * (np.abs(of) @ generic)) else None
 
 
 class MultiplierField:
@@ -39,7 +41,7 @@ class MultiplierField:
 
     def update_gram(self) -> Blocks:
         """Assemble and invert the blocks of M."""
-        self._matrices = matrices = element_matrices(self._gram_form, self._parameters)
+        self._matrices = matrices = all_element_matrices(self._gram_form, self._parameters)
         with np.errstate(divide="ignore", invalid="ignore"):
             factors = _multiples(matrices, matrices[:1]) if len(matrices) else None
         if factors is not None and np.all(factors > 0):
@@ -53,7 +55,7 @@ class MultiplierField:
         matrices, self._matrices = self._matrices, np.empty(0)
         self.compliance = np.zeros(len(matrices))
         if self._minus_C is not None:
-            factors = _multiples(element_matrices(self._minus_C, self._parameters), matrices)
+            factors = _multiples(all_element_matrices(self._minus_C, self._parameters), matrices)
             if anywhere(self.comm, factors is None):
                 raise Unsuitable
             self.compliance = -factors * row_scale[self._cell_rows[:, 0]]

@@ -8,6 +8,7 @@ from firedrake import dmhooks
 from firedrake.solving_utils import _SNESContext
 from petsc4py import PETSc
 
+from firedrake_glue.cells import precontracted
 from firedrake_glue.forms import MixedForm
 from petsc_ipm.arrays import Array
 from petsc_ipm.inner import InnerKind
@@ -18,6 +19,8 @@ class FormOperator:
     """The form assembled by Firedrake, or matrix-free, as ``-ipm_mat_type`` says."""
 
     def __init__(self, form: ufl.Form, bcs: list[fd.DirichletBC], mixed: MixedForm, prefix: str, kind: InnerKind) -> None:
+        if kind.direct:
+            form = precontracted(form)
         V = form.arguments()[0].function_space()
         problem = fd.LinearVariationalProblem(form, 0, fd.Function(V), bcs=bcs, form_compiler_parameters=mixed.parameters)
         mat_type = kind.mat_type or "aij"

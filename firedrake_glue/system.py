@@ -9,6 +9,7 @@ import ufl
 from firedrake.assemble import get_assembler
 from petsc4py import PETSc
 
+from firedrake_glue.cells import precontracted
 from firedrake_glue.condensation import CondensedOperator, should_condense
 from firedrake_glue.forms import FormAction, MixedForm, constrained, to_array
 from firedrake_glue.multipliers import MultiplierField
@@ -108,7 +109,7 @@ class FormSystem(EliminatedSystem):
             self.smooth_scale = smooth_scale(self._a, self._penalty, self._mixed.parameters)
 
     def _diagonal(self, form: ufl.Form) -> Array:
-        return to_array(get_assembler(form, diagonal=True, form_compiler_parameters=self._mixed.parameters).assemble())
+        return to_array(get_assembler(precontracted(form), diagonal=True, form_compiler_parameters=self._mixed.parameters).assemble())
 
     def _P(self, u: Array) -> Array:
         return ~self.fixed * self._apply_penalty(~self.fixed * u)
@@ -153,7 +154,8 @@ class FormSystem(EliminatedSystem):
             else:
                 self._operator = FormOperator(form, self._bcs, self._mixed, self._options.inner_prefix, self._kind)
             self.dm = self._operator.dm
-        return self._operator.assemble(one_triangle=self.symmetric and self._kind.cholesky(True))
+        by_mumps = self._kind.direct and self._kind.package == "mumps"
+        return self._operator.assemble(one_triangle=by_mumps and self.symmetric and self._kind.cholesky(True))
 
     @property
     def route(self) -> str:  # type: ignore[override]

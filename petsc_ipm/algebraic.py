@@ -15,7 +15,7 @@ from petsc_ipm.system import EliminatedSystem, InnerSolve, balance
 
 def _row_lengths(mat: PETSc.Mat) -> Array:
     starts, _, entries = mat.getValuesCSR()
-    return matrices.row_sums(starts, 1.0 * (entries != 0))
+    return matrices.row_sums(starts, entries != 0)
 
 
 def _equilibrated_diagonal(A: PETSc.Mat, fixed: Mask) -> Array:

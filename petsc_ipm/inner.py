@@ -11,7 +11,8 @@ from petsc_ipm.arrays import Array, anywhere, values
 from petsc_ipm.errors import IPMError, Reason, SolveFailure, reason_name
 
 # MUMPS's numbers: controls, and the errors that more workspace cures.
-_ORDERING, _EXTRA_WORKSPACE, _AMD = 7, 14, 0
+_ORDERING, _SCALING, _EXTRA_WORKSPACE = 7, 8, 14
+_AMD, _PORD = 0, 4
 _PIVOT_THRESHOLD = 1
 _WORKSPACE_ERRORS = {-8, -9, -11, -12, -14, -15, -17, -20}
 
@@ -88,13 +89,16 @@ class InnerSolver:
         if kind.direct and kind.package == "mumps":
             ksp.pc.setFactorSetUpSolverType()
             self._factors = ksp.pc.getFactorMatrix()
-            self._factors.setMumpsIcntl(_ORDERING, _AMD)
+            # Nested dissection takes a third of AMD's operations on a large mesh, but PORD aborts on a full matrix.
+            rows, entries = matrix.getSize()[0], matrix.getInfo()["nz_used"]
+            self._factors.setMumpsIcntl(_ORDERING, _PORD if rows > 5000 and entries < 0.1 * rows**2 else _AMD)
 
     def set_up(self, pivot: bool) -> None:
         """Factor the matrix, or set up the preconditioner, for the values that it now has."""
         factors, prefix = self._factors, self.ksp.getOptionsPrefix()
-        if factors and not PETSc.Options(prefix).hasName("mat_mumps_cntl_1"):
+        if factors and not any(map(PETSc.Options(prefix).hasName, ["mat_mumps_cntl_1", "mat_mumps_icntl_8"])):
             factors.setMumpsCntl(_PIVOT_THRESHOLD, 0.01 if pivot else 0.0)
+            factors.setMumpsIcntl(_SCALING, 7 if pivot else 0)
         for _ in range(8):
             self.ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
             with self._context():

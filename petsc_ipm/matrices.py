@@ -88,10 +88,12 @@ def scaled(mat: PETSc.Mat, rows: Array | None = None, columns: Array | None = No
     return copy
 
 
-def row_sums(starts: Indices, entries: Array) -> Array:
+def row_sums(starts: Indices, entries: np.ndarray, dtype: type = float) -> np.ndarray:
     """Add up the entries of each row of a CSR structure."""
-    lengths = np.diff(starts)
-    return np.bincount(np.repeat(np.arange(len(lengths)), lengths), entries, len(lengths)).astype(float)
+    totals: np.ndarray = np.zeros(len(starts) - 1, dtype)
+    filled = np.diff(starts) > 0
+    totals[filled] = np.add.reduceat(entries, starts[:-1][filled], dtype=dtype)
+    return totals
 
 
 def refill(old: PETSc.Mat | None, new: PETSc.Mat) -> PETSc.Mat:

@@ -1,0 +1,81 @@
+/* Cell-by-cell work of static condensation, compiled for each element.
+
+   A cell has NI interior unknowns, then NS on its skeleton, in blocks of BS. Gaussian elimination of the
+   interior leaves its NI rows in `upper` and its NI columns in `lower`: one array if SYMMETRIC. */
+#include <petscmat.h>
+
+#define N (NI + NS)
+
+/* Eliminate each cell's interior and add what remains to the skeleton matrix.
+   `order` lists an element matrix's unknowns, interior first. */
+PetscErrorCode condense(PetscInt cells, const double *elements, const PetscInt *order, const PetscInt *unknowns, const double *is_free, const PetscInt *blocks, double *upper, double *lower, Mat skeleton)
+{
+  double (*W)[N], (*schur)[NS];
+
+  PetscFunctionBeginUser;
+  PetscCall(PetscMalloc2(N, &W, NS, &schur));
+  for (size_t c = 0; c < (size_t)cells; c++) {
+    const double *A = elements + c * N * N;
+    double        keep[N]; /* zero for a Dirichlet unknown */
+
+    for (int i = 0; i < N; i++) keep[i] = is_free[unknowns[c * N + i]];
+    for (int i = 0; i < N; i++)
+      for (int j = 0; j < N; j++) W[i][j] = keep[i] * keep[j] * A[order[i] * N + order[j]];
+    /* Row by row, so that the row being reduced stays in cache. */
+    for (int i = 1; i < N; i++) {
+      double *restrict row = W[i];
+
+      for (int k = 0; k < i && k < NI; k++) {
+        const double *restrict pivot = W[k];
+        const double factor          = (SYMMETRIC ? pivot[i] : row[k]) / pivot[k];
+
+        for (int j = SYMMETRIC ? i : k + 1; j < N; j++) row[j] -= factor * pivot[j];
+      }
+    }
+    for (int k = 0; k < NI; k++) {
+      for (int j = k; j < N; j++) upper[(c * NI + k) * N + j] = W[k][j];
+      if (!SYMMETRIC)
+        for (int i = k; i < N; i++) lower[(c * NI + k) * N + i] = W[i][k];
+    }
+    for (int i = 0; i < NS; i++)
+      for (int j = 0; j < NS; j++) schur[i][j] = SYMMETRIC && j < i ? W[NI + j][NI + i] : W[NI + i][NI + j];
+    PetscCall(MatSetValuesBlocked(skeleton, NS / BS, blocks + c * (NS / BS), NS / BS, blocks + c * (NS / BS), &schur[0][0], ADD_VALUES));
+  }
+  PetscCall(PetscFree2(W, schur));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Apply the elimination to the right-hand side b, in place. */
+int forward(PetscInt cells, const double *lower, const PetscInt *unknowns, double *b)
+{
+  for (size_t c = 0; c < (size_t)cells; c++) {
+    double y[N];
+
+    for (int i = 0; i < N; i++) y[i] = b[unknowns[c * N + i]];
+    for (int k = 0; k < NI; k++) {
+      const double *column = lower + (c * NI + k) * N, factor = y[k] / column[k];
+
+      for (int i = k + 1; i < N; i++) y[i] -= factor * column[i];
+    }
+    for (int i = 0; i < N; i++) b[unknowns[c * N + i]] = y[i];
+  }
+  return 0;
+}
+
+/* Given x on the skeleton, and what `forward` left in the interiors, solve for the interiors in place. */
+int backward(PetscInt cells, const double *upper, const PetscInt *unknowns, double *x)
+{
+  for (size_t c = 0; c < (size_t)cells; c++) {
+    double y[N];
+
+    for (int i = 0; i < N; i++) y[i] = x[unknowns[c * N + i]];
+    for (int k = NI - 1; k >= 0; k--) {
+      const double *row = upper + (c * NI + k) * N;
+      double        sum = y[k];
+
+      for (int j = k + 1; j < N; j++) sum -= row[j] * y[j];
+      x[unknowns[c * N + k]] = y[k] = sum / row[k];
+    }
+  }
+  return 0;
+}
