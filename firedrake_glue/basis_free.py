@@ -8,12 +8,11 @@ import numpy as np
 import petsctools
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.core.expr import Expr
 
 from firedrake_glue.penalty import l2_product
 from petsc_ipm import IPMPC, IPMError
 from petsc_ipm.basis_free import PLUGIN_PARAMETERS
-
-Expr = ufl.core.expr.Expr
 
 
 class BasisFreeProblem:
@@ -98,14 +97,20 @@ class BasisFreeSolver:
         self._x = fd.Function(W)
         self._bcs = [(bc, fd.DirichletBC(_same_part(bc, V, W), 0, bc.sub_domain)) for bc in problem.bcs]
         mixed = fd.LinearVariationalProblem(
-            K, self._load, self._x, [bc for _, bc in self._bcs], form_compiler_parameters=problem.form_compiler_parameters
+            K,
+            self._load,
+            self._x,
+            [bc for _, bc in self._bcs],
+            form_compiler_parameters=problem.form_compiler_parameters,
         )
         hints = {
             "ipm_inner_product": product,
             "ipm_penalty": lambda u, v: product(D(u), D(v)),
             "ipm_penalty_is_tentative": True,
         }
-        parameters = PLUGIN_PARAMETERS | {"mat_type": "matfree"} | petsctools.flatten_parameters(solver_parameters or {})
+        parameters = (
+            PLUGIN_PARAMETERS | {"mat_type": "matfree"} | petsctools.flatten_parameters(solver_parameters or {})
+        )
         for owner in "pc", "ksp":
             if (owner == "ksp") == (parameters["ksp_type"] == "python"):
                 parameters[f"{owner}_ipm_multiplier_fields"] = len(V)
@@ -158,7 +163,11 @@ def _broken_space(V: fd.FunctionSpace, Dv: Expr) -> fd.FunctionSpace:
     degree += (geometry - 1) * (mesh.topological_dimension - 1)
     # A macro element's derivatives are polynomials only on the pieces of a cell.
     variants = [field.ufl_element().variant() for field in V if field.finat_element.complex.is_macrocell()]
-    element = fd.FiniteElement("DG", mesh.ufl_cell(), degree, variant=variants[0] if variants else None) if mesh.ufl_cell().is_simplex else fd.FunctionSpace(mesh, "DQ", degree).ufl_element()
+    element = (
+        fd.FiniteElement("DG", mesh.ufl_cell(), degree, variant=variants[0] if variants else None)
+        if mesh.ufl_cell().is_simplex
+        else fd.FunctionSpace(mesh, "DQ", degree).ufl_element()
+    )
     if len(Dv.ufl_shape) == 1:
         element = fd.VectorElement(element, dim=Dv.ufl_shape[0])
     elif Dv.ufl_shape:

@@ -47,7 +47,9 @@ def cell_nodes(V: fd.FunctionSpace) -> Indices:
 def cell_dofs(V: fd.FunctionSpace) -> Indices:
     """Return the local numbers of the unknowns of each cell that this rank owns."""
     nodes = cell_nodes(V)
-    return (V.block_size * nodes[:, :, None] + np.arange(V.block_size)).reshape(len(nodes), nodes.shape[1] * V.block_size)
+    return (V.block_size * nodes[:, :, None] + np.arange(V.block_size)).reshape(
+        len(nodes), nodes.shape[1] * V.block_size
+    )
 
 
 def cell_space(V: fd.FunctionSpace) -> fd.FunctionSpace:
@@ -67,7 +69,9 @@ class _LoopBuilder(ParloopBuilder):
         """Return the loop that adds the matrix of cell i to entry i of `dat`, modulo its size."""
         to_cell = self._get_map(cells)
         slots = to_cell.values_with_halo % dat.dataset.size
-        to_slot = op2.Map(to_cell.iterset, dat.dataset.set, 1, slots, offset=to_cell.offset, offset_quotient=to_cell.offset_quotient)
+        to_slot = op2.Map(
+            to_cell.iterset, dat.dataset.set, 1, slots, offset=to_cell.offset, offset_quotient=to_cell.offset_quotient
+        )
         kernel = _KernelBuilder(self._form, self._local_knl, self._subdomain_id, self._all_integer_subdomain_ids)
         kernel.output = op2.DatKernelArg(dat.dim, to_slot._global_kernel_arg)
         arguments = [

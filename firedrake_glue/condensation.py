@@ -111,7 +111,9 @@ class CondensedOperator:
         )
 
     def _call(self, name: str, by_cell: Array, *others: np.ndarray | PETSc.Mat) -> None:
-        pointers = [ctypes.c_void_p(x.ctypes.data if isinstance(x, np.ndarray) else x.handle) for x in (by_cell, *others)]
+        pointers = [
+            ctypes.c_void_p(x.ctypes.data if isinstance(x, np.ndarray) else x.handle) for x in (by_cell, *others)
+        ]
         cells = np.ctypeslib.as_ctypes_type(PETSc.IntType)(len(by_cell))
         if error := getattr(self._library, name)(cells, *pointers):
             raise PETSc.Error(error)

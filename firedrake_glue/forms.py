@@ -99,5 +99,7 @@ class MixedForm:
         V = self.subspace(fields)
         spaces = [bc.as_subspace(fields, V, use_split=False) for bc in self.bcs]
         return [
-            fd.DirichletBC(space, 0, bc.sub_domain) for bc, space in zip(self.bcs, spaces, strict=True) if space is not None
+            fd.DirichletBC(space, 0, bc.sub_domain)
+            for bc, space in zip(self.bcs, spaces, strict=True)
+            if space is not None
         ]

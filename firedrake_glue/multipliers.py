@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from firedrake_glue.cells import cell_dofs, cell_nodes, cell_space, all_element_matrices, is_cell_local
+from firedrake_glue.cells import all_element_matrices, cell_dofs, cell_nodes, cell_space, is_cell_local
 from firedrake_glue.forms import MixedForm, fill
 from petsc_ipm.arrays import Array, anywhere
 from petsc_ipm.gram import Blocks

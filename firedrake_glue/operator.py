@@ -18,11 +18,15 @@ from petsc_ipm.system import InnerSolve
 class FormOperator:
     """The form assembled by Firedrake, or matrix-free, as ``-ipm_mat_type`` says."""
 
-    def __init__(self, form: ufl.Form, bcs: list[fd.DirichletBC], mixed: MixedForm, prefix: str, kind: InnerKind) -> None:
+    def __init__(
+        self, form: ufl.Form, bcs: list[fd.DirichletBC], mixed: MixedForm, prefix: str, kind: InnerKind
+    ) -> None:
         if kind.direct:
             form = precontracted(form)
         V = form.arguments()[0].function_space()
-        problem = fd.LinearVariationalProblem(form, 0, fd.Function(V), bcs=bcs, form_compiler_parameters=mixed.parameters)
+        problem = fd.LinearVariationalProblem(
+            form, 0, fd.Function(V), bcs=bcs, form_compiler_parameters=mixed.parameters
+        )
         mat_type = kind.mat_type or "aij"
         appctx = {key: value for key, value in mixed.appctx.items() if key != "state"}
         self._ctx = _SNESContext(problem, mat_type, mat_type, appctx=appctx, options_prefix=prefix)

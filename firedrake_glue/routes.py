@@ -39,7 +39,9 @@ def system_from_forms(request: Request) -> PenaltySystem | None:
         system.update()
     except Unsuitable:
         if penalty is not None and not mixed.appctx.get("ipm_penalty_is_tentative"):
-            warn(mixed.space.comm, "The penalty form given is not BᵀM⁻¹B for the inner product of Q, so it is not used.")
+            warn(
+                mixed.space.comm, "The penalty form given is not BᵀM⁻¹B for the inner product of Q, so it is not used."
+            )
         if request.options.condense or request.inner.mat_type == "matfree":
             option = request.options.flag("condense") if request.options.condense else "A matrix-free inner solver"
             raise IPMError(f"{option} needs a pair with DV ⊂ Q, such as Scott–Vogelius, and this is none.") from None
@@ -62,7 +64,10 @@ def _mixed_form(request: Request) -> MixedForm | None:
             form, bcs = form.a, form.bcs
     else:
         return None
-    if not isinstance(form, ufl.Form) or form.arguments()[0].function_space().dof_dset.layout_vec.size != K.getSize()[0]:
+    if (
+        not isinstance(form, ufl.Form)
+        or form.arguments()[0].function_space().dof_dset.layout_vec.size != K.getSize()[0]
+    ):
         return None
     return MixedForm(form, tuple(bcs), parameters, appctx, state)
 
@@ -96,7 +101,9 @@ def _penalty_form(given: Any, mixed: MixedForm, multipliers: Sequence[int]) -> u
 class _AssembledSystem(AlgebraicSystem):
     """The algebraic route, with K and M assembled from forms."""
 
-    def __init__(self, request: Request, mixed: MixedForm, multipliers: Sequence[int], product: Callable[..., ufl.Form]) -> None:
+    def __init__(
+        self, request: Request, mixed: MixedForm, multipliers: Sequence[int], product: Callable[..., ufl.Form]
+    ) -> None:
         K = request.K
         has_reals = any(V.ufl_element().family() == "Real" for V in mixed.space)
         if matrices.has_entries(K):

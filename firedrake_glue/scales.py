@@ -38,10 +38,16 @@ def smooth_scale(a: ufl.Form, penalty: ufl.Form, parameters: dict[str, Any] | No
     # The position has a divergence and, once sheared, a curl and a gradient too.
     v = fd.Function(V)
     for field in v.subfunctions:
-        components = [x[i % len(low)] + 0.5 * i * x[(i + 1) % len(low)] for i in range(field.function_space().value_size)]
+        components = [
+            x[i % len(low)] + 0.5 * i * x[(i + 1) % len(low)] for i in range(field.function_space().value_size)
+        ]
         try:
-            field.interpolate(ufl.as_tensor(np.reshape(components, field.ufl_shape)) if field.ufl_shape else components[0])
+            field.interpolate(
+                ufl.as_tensor(np.reshape(components, field.ufl_shape)) if field.ufl_shape else components[0]
+            )
         except NotImplementedError:  # an element without a dual basis
             return 0.0
-    energy, defect = (fd.assemble(fd.action(fd.action(form, v), v), form_compiler_parameters=parameters) for form in (a, penalty))
+    energy, defect = (
+        fd.assemble(fd.action(fd.action(form, v), v), form_compiler_parameters=parameters) for form in (a, penalty)
+    )
     return abs(energy) / defect if defect > 0 else 0.0

@@ -43,7 +43,11 @@ class FormSystem(EliminatedSystem):
         is_multiplier = mixed.rows(multipliers)
         self.split(is_multiplier)
         self._V = mixed.subspace(primal)
-        self._a, upper, lower = mixed.block(primal, primal), mixed.block(primal, multipliers), mixed.block(multipliers, primal)
+        self._a, upper, lower = (
+            mixed.block(primal, primal),
+            mixed.block(primal, multipliers),
+            mixed.block(multipliers, primal),
+        )
         if (
             None in (self._a, upper, lower)
             or not all(is_broken(mixed.space[i]) for i in multipliers)
@@ -109,7 +113,11 @@ class FormSystem(EliminatedSystem):
             self.smooth_scale = smooth_scale(self._a, self._penalty, self._mixed.parameters)
 
     def _diagonal(self, form: ufl.Form) -> Array:
-        return to_array(get_assembler(precontracted(form), diagonal=True, form_compiler_parameters=self._mixed.parameters).assemble())
+        return to_array(
+            get_assembler(
+                precontracted(form), diagonal=True, form_compiler_parameters=self._mixed.parameters
+            ).assemble()
+        )
 
     def _P(self, u: Array) -> Array:
         return ~self.fixed * self._apply_penalty(~self.fixed * u)
@@ -133,7 +141,9 @@ class FormSystem(EliminatedSystem):
         self.scale, weights = balance(self.comm, np.concatenate(compliance), self._options.chooses_rho)
         self.weighted = weights is not None
         self._weights = np.split(np.ones(sum(map(len, compliance))) if weights is None else weights, len(compliance))
-        self.gram = BlockGram([f.blocks.divided(w) for f, w in zip(self._fields, self._weights, strict=True)], self.comm)
+        self.gram = BlockGram(
+            [f.blocks.divided(w) for f, w in zip(self._fields, self._weights, strict=True)], self.comm
+        )
         self.smooth_scale = 0.0
         self.calibrate()
 

@@ -92,7 +92,10 @@ class AlgebraicSystem(EliminatedSystem):
         factors = np.where((lower > 0) & (upper > 0), sign * factors, 1.0)
         self.row_scale = self.join(np.where(fixed, np.sign(diagonal), sign), factors)
         self._A, self._minus_C = matrices.scaled(A, self.row_scale[self.u]), matrices.scaled(minus_C, factors)
-        self._B, self._Bt = MatAction(matrices.scaled(B, factors)), MatAction(matrices.scaled(Bt, self.row_scale[self.u]))
+        self._B, self._Bt = (
+            MatAction(matrices.scaled(B, factors)),
+            MatAction(matrices.scaled(Bt, self.row_scale[self.u])),
+        )
         for block in A, Bt, B, minus_C:
             block.destroy()
 

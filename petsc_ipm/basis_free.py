@@ -54,7 +54,9 @@ class BasisFreeSolver:
         self.plugin.setGramMatrix(M)
         self.plugin.setPenaltyOperator(A, Bt.matMult(D))
 
-    def solve(self, F: PETSc.Vec, u: PETSc.Vec, p: PETSc.Vec, *, G: PETSc.Vec | None = None, g: PETSc.Vec | None = None) -> None:
+    def solve(
+        self, F: PETSc.Vec, u: PETSc.Vec, p: PETSc.Vec, *, G: PETSc.Vec | None = None, g: PETSc.Vec | None = None
+    ) -> None:
         """Solve into u and p, and raise `RuntimeError` on failure.
 
         Give either `g`, which must be in the range of D, or the functional `G`, which the first stage projects.

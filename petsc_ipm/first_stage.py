@@ -13,7 +13,9 @@ from petsc_ipm.system import PenaltySystem
 GROSS_DEFECT = 0.02
 
 
-def first_stage(solver: PenalisedSolver, G: Array, transposed: bool, tol1: float | None, observe: Observer) -> Iteration:
+def first_stage(
+    solver: PenalisedSolver, G: Array, transposed: bool, tol1: float | None, observe: Observer
+) -> Iteration:
     """Return the stage whose solution is u = 0 and, as p, the projection of g = M⁻¹G onto DV.
 
     The load is Bᵀg, the constraint is homogeneous, and the factorisation is the second stage's.

@@ -104,7 +104,9 @@ class Iteration:
                 self._advance(self.r, self._inner_tolerance())
         else:
             self._rate(before)
-        return Reason.CONVERGED_RTOL if test.absolute is None and test.meets_request(self.now) else Reason.CONVERGED_ATOL
+        return (
+            Reason.CONVERGED_RTOL if test.absolute is None and test.meets_request(self.now) else Reason.CONVERGED_ATOL
+        )
 
     def _advance(self, r: Array, rtol: float) -> None:
         self.step(r, rtol)
@@ -120,7 +122,7 @@ class Iteration:
         return self._relaxation != 1 or momentum <= 0.03 * max(self.solver.ratio, 1) * self.now.constraint
 
     def _rate(self, before: Residuals | None) -> float | None:
-        """Return the factor by which the last plain step lowered the defect, if rounding and inner errors let it show."""
+        """Return the factor by which the last plain step lowered the defect, unless other errors hide it."""
         now = self.now
         if before is None or before.defect == 0 or not self.is_defect_driven(max(before.momentum, now.momentum)):
             return None

@@ -59,7 +59,9 @@ def _probe_thin(mat: PETSc.Mat) -> PETSc.Mat:
 def from_csr(sizes: tuple, csr: tuple[Indices, Indices, Array], comm: PETSc.Comm | MPI.Comm) -> PETSc.Mat:
     """Return an AIJ matrix from this rank's rows, with global column numbers."""
     starts, columns, entries = csr
-    mat = PETSc.Mat().createAIJ(sizes, csr=(starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), entries), comm=comm)
+    mat = PETSc.Mat().createAIJ(
+        sizes, csr=(starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), entries), comm=comm
+    )
     mat.assemble()
     return mat
 

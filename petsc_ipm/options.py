@@ -155,7 +155,9 @@ class Options:
             if value is None:
                 text = "unset" if name in ("tol1", "tol2", "its") else option.default
             else:
-                text = f"{value:g}" if isinstance(value, float) else ",".join(value) if isinstance(value, tuple) else value
+                text = (
+                    f"{value:g}" if isinstance(value, float) else ",".join(value) if isinstance(value, tuple) else value
+                )
             lines.append(f"{self.flag(name)} {str(text).lower() if isinstance(text, bool) else text}")
         return lines
 

@@ -96,7 +96,11 @@ class PenalisedSolver:
         self._boost = 1.0
         if failure and not self.kind.direct:
             raise failure
-        advice = "" if options.chooses_rho else f", or {options.flag('rho')} is far too large or, for an indefinite A, unlucky"
+        advice = (
+            ""
+            if options.chooses_rho
+            else f", or {options.flag('rho')} is far too large or, for an indefinite A, unlucky"
+        )
         raise SolveFailure(
             Reason.DIVERGED_PC_FAILED,
             (f"{failure} " if failure else "") + f"A + λP is singular to working precision. Either the problem has no "

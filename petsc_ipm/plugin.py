@@ -1,7 +1,7 @@
 """What the PC and the KSP share: the life cycle, the user's settings and the reports."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from petsc4py import PETSc
@@ -20,7 +20,7 @@ from petsc_ipm.routes import build_system
 from petsc_ipm.solve import Monitor, Solve
 from petsc_ipm.system import Unsuitable
 
-Owner = PETSc.PC | PETSc.KSP
+Owner: TypeAlias = PETSc.PC | PETSc.KSP
 
 
 def _from_result(name: str, doc: str) -> property:
@@ -141,19 +141,25 @@ class Plugin:
                 forms = {name: getattr(self, name) for name in ("penalty_form", "inner_product") if hasattr(self, name)}
                 kind = InnerKind.read(options.inner_prefix)
                 dm = (owner.pc if isinstance(owner, PETSc.KSP) else owner).getDM()
-                request = Request(K, owner.getOperators()[1], dm, options, replace(self._hints, **forms), kind, null_vectors)
+                request = Request(
+                    K, owner.getOperators()[1], dm, options, replace(self._hints, **forms), kind, null_vectors
+                )
                 self._solver = solver = PenalisedSolver(build_system(request), options, kind)
                 self._judge = DefectJudge()
             solver.set_up(null_vectors)
             PETSc.garbage_cleanup(K.comm)
         self._seen = K.getId(), K.stateGet()
 
-    def _solve(self, owner: Owner, b: PETSc.Vec, x: PETSc.Vec, guess: bool, transposed: bool, monitor: Monitor | None) -> None:
+    def _solve(
+        self, owner: Owner, b: PETSc.Vec, x: PETSc.Vec, guess: bool, transposed: bool, monitor: Monitor | None
+    ) -> None:
         """Solve into x, leaving the outcome in `_result`."""
         options, (K, preconditioning) = self._read_options(owner), owner.getOperators()
         # PETSc sets a PC up again only when the second matrix changes.
-        is_watched = isinstance(owner, PETSc.PC) and K == preconditioning
-        if self._set_up_failure is None and (self._seen is None or (not is_watched and self._seen != (K.getId(), K.stateGet()))):
+        is_watched = isinstance(owner, PETSc.PC) and preconditioning == K
+        if self._set_up_failure is None and (
+            self._seen is None or (not is_watched and self._seen != (K.getId(), K.stateGet()))
+        ):
             self._set_up(owner)
         warnings: list[str] = []
         rhs, start, is_retry = values(b), values(x) if guess else None, False
@@ -193,7 +199,9 @@ class Plugin:
 
         def printing(solves: int, x: Array, now: Residuals, reduction: float, stage: int) -> None:
             notes = " (first stage)" * (stage == 1) + " (Krylov estimate)" * (reduction != 1)
-            line = f"{solves:3d} IPM relative residual {reduction * now.relative:.6e}, defect {reduction * now.defect:.6e}"
+            line = (
+                f"{solves:3d} IPM relative residual {reduction * now.relative:.6e}, defect {reduction * now.defect:.6e}"
+            )
             self._print(owner, line + notes)
             if monitor:
                 monitor(solves, x, now, reduction, stage)

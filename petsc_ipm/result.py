@@ -33,7 +33,11 @@ class Result:
 
     def estimates(self) -> str:
         """Return the estimates as a line for ``-ksp_view``."""
-        named = {"contraction rate": self.rate, "inf-sup constant": self.inf_sup, "relative error in u": self.error_estimate}
+        named = {
+            "contraction rate": self.rate,
+            "inf-sup constant": self.inf_sup,
+            "relative error in u": self.error_estimate,
+        }
         return ", ".join(f"{name} {'unknown' if value is None else f'{value:.3g}'}" for name, value in named.items())
 
 
@@ -58,7 +62,9 @@ def likely_cause(stage: Iteration) -> str:
         cause = f"rho ({solver.rho:.1e}) is too small. {larger_rho}"
     else:
         size = f" (inf-sup constant at most {test.inf_sup:.1e})" if test.inf_sup else ""
-        cause = f"a nearly singular constraint{size}, as at a nearly singular vertex, or incompatible data. {larger_rho}"
+        cause = (
+            f"a nearly singular constraint{size}, as at a nearly singular vertex, or incompatible data. {larger_rho}"
+        )
     return f"{state} Likely cause: {cause}"
 
 

@@ -40,7 +40,11 @@ def build_system(request: Request) -> PenaltySystem:
             "call setPenaltyOperator(A, P) on the Python context, or give an assembled preconditioning matrix."
         )
     else:
-        rows, given, second = _multiplier_rows(request, source), hints.gram or K.query("ipm_gram"), request.preconditioning
+        rows, given, second = (
+            _multiplier_rows(request, source),
+            hints.gram or K.query("ipm_gram"),
+            request.preconditioning,
+        )
         if given or second == source or not matrices.has_entries(second):
             system = AlgebraicSystem(request, rows, lambda: matrices.to_aij(source), lambda: given)
         else:

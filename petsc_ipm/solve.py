@@ -21,7 +21,13 @@ class Solve:
     """Solves K x = b, or Kᵀx = b, and leaves `x`, `result` and `warnings`."""
 
     def __init__(
-        self, solver: PenalisedSolver, judge: DefectJudge, b: Array, guess: Array | None, transposed: bool, monitor: Monitor | None
+        self,
+        solver: PenalisedSolver,
+        judge: DefectJudge,
+        b: Array,
+        guess: Array | None,
+        transposed: bool,
+        monitor: Monitor | None,
     ) -> None:
         self.result = Result()
         self.warnings: list[str] = []

@@ -26,7 +26,9 @@ class SuppliedSystem(EliminatedSystem):
         sizes = {"A": (A, self.size - multipliers), "P": (P, self.size - multipliers), "M": (self._M, multipliers)}
         for name, (mat, rows) in sizes.items():
             if anywhere(self.comm, mat.getLocalSize() != (rows, rows)):
-                raise IPMError(f"The matrix {name} must be square, and split between the ranks as its unknowns are in K.")
+                raise IPMError(
+                    f"The matrix {name} must be square, and split between the ranks as its unknowns are in K."
+                )
 
     def update(self) -> None:
         stiffness = np.abs(matrices.diagonal(self._A))

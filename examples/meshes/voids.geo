@@ -1,0 +1,9 @@
+// A box with two voids, meshed as coarsely as it can be. Mesh with: gmsh -3 voids.geo
+SetFactory("OpenCASCADE");
+Box(1) = {0, 0, 0, 2, 1, 1};
+Box(2) = {0.25, 0.25, 0.25, 0.5, 0.5, 0.5};
+Box(3) = {1.25, 0.25, 0.25, 0.5, 0.5, 0.5};
+BooleanDifference(4) = {Volume{1}; Delete;}{Volume{2, 3}; Delete;};
+Transfinite Curve{:} = 2;
+MeshSize{:} = 2;
+Physical Volume("box", 1) = {4};

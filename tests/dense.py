@@ -1,0 +1,191 @@
+"""Dense linear algebra for reference values, and dense systems as distributed PETSc ones."""
+
+import re
+import warnings
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import petsctools
+import pytest
+import scipy.linalg
+from petsc4py import PETSc
+
+from petsc_ipm import IPMError, IPMWarning
+
+PC = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "petsc_ipm.IPMPC"}
+KSP = {"ksp_type": "python", "ksp_python_type": "petsc_ipm.IPMKSP"}
+
+
+@contextmanager
+def warns(pattern):
+    """Expect exactly one of the solver's warnings, on the first rank."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", IPMWarning)
+        yield
+    messages = PETSc.COMM_WORLD.tompi4py().bcast([str(w.message) for w in caught if w.category is IPMWarning])
+    assert len(messages) == 1, messages
+    assert re.search(pattern, messages[0]), messages[0]
+
+
+@contextmanager
+def refuses(pattern):
+    """Expect an IPMError on this rank, as the exception or its cause."""
+    with pytest.raises((IPMError, PETSc.Error)) as caught:
+        yield
+    error = caught.value.__cause__ if isinstance(caught.value, PETSc.Error) else caught.value
+    assert isinstance(error, IPMError), repr(error)
+    assert re.search(pattern, str(error)), error
+
+
+def relative(x, reference):
+    return np.linalg.norm(x - reference) / np.linalg.norm(reference)
+
+
+def gathered(x):
+    """A Vec or an AIJ Mat as a numpy array, on every rank."""
+    comm = x.comm.tompi4py()
+    if isinstance(x, PETSc.Vec):
+        return np.concatenate(comm.allgather(x.array_r.copy()))
+    starts, columns, entries = x.getValuesCSR()
+    rows = np.zeros((len(starts) - 1, x.getSize()[1]))
+    rows[np.repeat(np.arange(len(rows)), np.diff(starts)), columns] = entries
+    return np.concatenate(comm.allgather(rows))
+
+
+def as_mat(array, sizes=(None, None), comm=PETSc.COMM_WORLD):
+    mat = PETSc.Mat().createAIJ(list(zip(sizes, array.shape, strict=True)), comm=comm)
+    for i in range(*mat.getOwnershipRange()):
+        columns = np.flatnonzero(array[i]).astype(PETSc.IntType)
+        mat.setValues([i], columns, array[i, columns])
+    mat.assemble()
+    return mat
+
+
+def as_vec(array, like):
+    vec = like.duplicate()
+    vec.setArray(array[slice(*vec.getOwnershipRange())])
+    return vec
+
+
+def plugin_of(ksp):
+    return (ksp if ksp.getType() == "python" else ksp.pc).getPythonContext()
+
+
+def view_of(ksp, path):
+    """What -ksp_view prints."""
+    comm = ksp.comm.tompi4py()
+    path = comm.bcast(str(path / "view.txt"))
+    viewer = PETSc.Viewer().createASCII(path, comm=comm)
+    ksp.view(viewer)
+    viewer.destroy()
+    comm.barrier()
+    with open(path) as file:
+        return file.read()
+
+
+class Solver:
+    """A KSP with this solver and options of its own, for numpy arrays."""
+
+    def __init__(self, K, options=None, base=PC, second=None):
+        self.K = as_mat(K) if isinstance(K, np.ndarray) else K
+        self.options = petsctools.OptionsManager(base | (options or {}), None)
+        self.ksp = PETSc.KSP().create(self.K.comm)
+        self.ksp.setOperators(self.K, second)
+        self.options.set_from_options(self.ksp)
+
+    @property
+    def plugin(self):
+        return plugin_of(self.ksp)
+
+    @property
+    def reason(self):
+        return self.ksp.getConvergedReason()
+
+    def __call__(self, b, guess=None, transposed=False):
+        x = self.K.createVecRight()
+        if guess is not None:
+            x = as_vec(guess, x)
+        self.ksp.setInitialGuessNonzero(guess is not None)
+        rhs = as_vec(b, x)
+        with self.options.inserted_options():
+            (self.ksp.solveTranspose if transposed else self.ksp.solve)(rhs, x)
+        np.testing.assert_array_equal(gathered(rhs), b)
+        return gathered(x)
+
+
+@dataclass
+class Saddle:
+    """A u + Bᵀp = f and B u = G, with M the Gram matrix of Q."""
+
+    A: np.ndarray
+    B: np.ndarray
+    M: np.ndarray
+    f: np.ndarray
+    G: np.ndarray
+
+    @classmethod
+    def random(cls, seed, kind="definite", n=14, m=5, rank=None):
+        """`kind` is definite (A3), semidefinite (A1), coercive (A2) or indefinite."""
+        rng = np.random.default_rng(seed)
+        Q = np.linalg.qr(rng.normal(size=(n, n)))[0]
+        spectrum = rng.uniform(0.5, 3, n)
+        if kind == "semidefinite":
+            spectrum[: min(2, rank or m)] = 0
+        elif kind == "indefinite":
+            spectrum[: n // 3] *= -1
+        A = Q * spectrum @ Q.T
+        if kind == "coercive":
+            skew = rng.normal(size=(n, n))
+            A = A + 0.3 * (skew - skew.T)
+        B = rng.normal(size=(m, rank)) @ rng.normal(size=(rank, n)) if rank else rng.normal(size=(m, n))
+        root = np.eye(m) + 0.1 * rng.normal(size=(m, m))
+        return cls(A, B, root @ root.T, rng.normal(size=n), B @ rng.normal(size=n))
+
+    @property
+    def K(self):
+        return np.block([[self.A, self.B.T], [self.B, np.zeros_like(self.M)]])
+
+    @property
+    def b(self):
+        return np.concatenate([self.f, self.G])
+
+    def split(self, x):
+        return x[: len(self.f)], x[len(self.f) :]
+
+    def solve(self, cutoff=1e-13):
+        """Return u and the p in DV by the null space method, projecting G onto DV."""
+        scale = np.abs(np.diag(self.A))
+        scale = 1 / np.sqrt(np.maximum(scale, 1e-30)) if np.all(scale > 1e-14 * scale.max()) else np.ones(len(scale))
+        root = np.linalg.cholesky(self.M)
+        A, f = scale[:, None] * self.A * scale, scale * self.f
+        left, sigma, right = np.linalg.svd(scipy.linalg.solve_triangular(root, self.B * scale, lower=True))
+        rank = int(np.sum(sigma > cutoff * sigma[0]))
+        left, sigma, normal, Z = left[:, :rank], sigma[:rank], right[:rank].T, right[rank:].T
+        u = normal @ (left.T @ np.linalg.solve(root, self.G) / sigma)
+        u += Z @ np.linalg.solve(Z.T @ A @ Z, Z.T @ (f - A @ u))
+        return scale * u, np.linalg.solve(root.T, left @ (normal.T @ (f - A @ u) / sigma))
+
+    def iterates(self, rho, lam, count):
+        """The paper's iteration (4.1), as it is written there."""
+        D, g = np.linalg.solve(self.M, self.B), np.linalg.solve(self.M, self.G)
+        p = np.zeros(len(g))
+        for _ in range(count):
+            u = np.linalg.solve(self.A + lam * self.B.T @ D, self.f + lam * self.B.T @ g - self.B.T @ p)
+            p = p + rho * (D @ u - g)
+            yield u, p
+
+    def singular_values(self):
+        """The nonzero σ of the paper's section 6, ascending, for a definite A."""
+        D = np.linalg.solve(np.linalg.cholesky(self.M), self.B)
+        sigma = np.linalg.svd(np.linalg.solve(np.linalg.cholesky(self.A), D.T), compute_uv=False)
+        return sigma[sigma > 1e-13 * sigma[0]][::-1]
+
+    def solver(self, options=None, base=PC):
+        """Return this solver on K, with M as its inner product."""
+        solver = Solver(self.K, options, base)
+        rows = np.arange(*solver.K.getOwnershipRange())
+        rows = rows[rows >= len(self.f)].astype(PETSc.IntType)
+        solver.plugin.setMultiplierIS(PETSc.IS().createGeneral(rows))
+        solver.plugin.setGramMatrix(as_mat(self.M, (len(rows), len(rows))))
+        return solver

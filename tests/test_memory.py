@@ -1,0 +1,56 @@
+"""Nothing piles up."""
+
+import gc
+import os
+import weakref
+from pathlib import Path
+
+import pytest
+from dense import KSP, PC
+from firedrake import *
+from mixed import scott_vogelius, stokes
+
+
+def collect():
+    for _ in range(4):  # each round frees PETSc objects that hold Python ones
+        gc.collect()
+        PETSc.garbage_cleanup(COMM_WORLD)
+
+
+@pytest.mark.parametrize("base", [PC, KSP], ids=["pc", "ksp"])
+@pytest.mark.parametrize("pressure", ["DG", "CG"])
+@pytest.mark.parallel([1, 3])
+def test_dropped_solvers_are_freed_with_their_meshes(base, pressure):
+    def solve_and_drop():
+        mesh = UnitSquareMesh(3, 3)
+        W = (
+            scott_vogelius(mesh)
+            if pressure == "DG"
+            else VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
+        )
+        return weakref.ref(stokes(W).solve(base=base)), weakref.ref(mesh), weakref.ref(mesh.topology)
+
+    solve_and_drop()  # Firedrake's caches keep the first of each form
+    references = solve_and_drop()
+    collect()
+    assert [reference() for reference in references] == [None] * 3
+
+
+def resident_bytes():
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+
+@pytest.mark.parallel([1, 3])
+def test_memory_stays_flat_over_a_thousand_solves():
+    problem = stokes(scott_vogelius(UnitSquareMesh(3, 3)))
+    solver = problem.solver()
+    solver.solve()
+    ksp = solver.snes.ksp
+    with assemble(problem.L, bcs=problem.bcs).dat.vec_ro as b:
+        x, sizes = b.duplicate(), []
+        for solves in 50, 1000:
+            for _ in range(solves):
+                ksp.solve(b, x)
+            sizes.append(resident_bytes())
+    assert ksp.getConvergedReason() > 0
+    assert sizes[1] - sizes[0] < 1e6  # a quarter of one vector a solve

@@ -1,0 +1,56 @@
+"""What the solver shows of itself: -help, -ksp_view, -log_view and its monitors."""
+
+import re
+
+import numpy as np
+import pytest
+from dense import KSP, PC, Saddle, view_of
+from programs import ROOT, number, run
+
+NAMES = ["rho", "lambda", "rtol", "tol2", "tol1", "max_it", "its", "acceleration", "multiplier_fields", "condense"]
+NAMES += ["monitor", "converged_reason"]
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize(("base", "owner"), [(PC, "pc"), (KSP, "ksp")])
+def test_view_shows_every_option_with_its_prefix_and_value(base, owner, tmp_path):
+    saddle = Saddle.random(0)
+    solver = saddle.solver({f"{owner}_ipm_rho": 50, f"{owner}_ipm_rtol": 1e-7}, base)
+    solver(saddle.b)
+    view, stem = view_of(solver.ksp, tmp_path), f"-{solver.ksp.getOptionsPrefix()}{owner}_ipm_"
+    assert re.findall(re.escape(stem) + r"(\w+) \S", view) == NAMES
+    assert [number(view, stem + name) for name in ("rho", "lambda", "rtol", "max_it")] == [50, 50, 1e-7, 100]
+    assert number(view, "inf-sup constant") == pytest.approx(saddle.singular_values()[0], rel=0.1)
+    assert f"KSP Object: ({solver.ksp.getOptionsPrefix()}ipm_)" in view
+
+
+def test_rtol_sets_the_accuracy():
+    saddle, errors = Saddle.random(0), []
+    for rtol in 1e-2, 1e-6:
+        x = saddle.solver({"pc_ipm_rho": 5, "pc_ipm_rtol": rtol})(saddle.b)
+        errors.append(np.linalg.norm(saddle.K @ x - saddle.b) / np.linalg.norm(saddle.b))
+    assert errors[1] < 1e-6 and errors[1] < 1e-2 * errors[0] < 1e-4
+
+
+def test_tol2_is_the_papers_test():
+    saddle = Saddle.random(0)
+    solver = saddle.solver({"pc_ipm_rho": 5, "pc_ipm_tol2": 1e-5, "pc_ipm_acceleration": "none"})
+    solver(saddle.b)
+    residuals = [saddle.B @ u - saddle.G for u, _ in saddle.iterates(5, 5, 20)]
+    defects = [np.sqrt(r @ np.linalg.solve(saddle.M, r)) for r in residuals]
+    np.testing.assert_allclose(solver.plugin.history, defects[: 1 + np.argmax(np.less(defects, 1e-5))], rtol=1e-7)
+
+
+def test_help_log_and_monitors_in_a_program_without_firedrake(tmp_path):
+    (tmp_path / "firedrake.py").write_text("raise SystemExit('Firedrake was imported')")
+    program = tmp_path / "program.py"
+    program.write_text((ROOT / "examples/plain_petsc4py.py").read_text())
+    output = run(program, "-help", "-log_view", "-pc_ipm_monitor", "-pc_ipm_converged_reason", cwd=tmp_path, ranks=2)
+    assert set(re.findall(r"-pc_ipm_(\w+) <", output)) == set(NAMES)
+    steps = number(output, "IPM solve converged due to CONVERGED_RTOL iterations")
+    assert output.count("IPM relative residual") == steps + 1
+    assert [number(output, f"IPM{name} ") for name in ("SetUp", "Assemble", "Factor", "Step")] == [1, 1, 1, steps]
+    # The discrete solution is a multiple of the exact one, by the ratio of their eigenvalues.
+    half_step = np.pi / 128
+    expected = ((half_step / np.sin(half_step)) ** 2 - 1) * np.cos(half_step) ** 2
+    assert number(output, "error in the pressure:") == pytest.approx(expected, rel=1e-5)

@@ -1,0 +1,63 @@
+"""Over random saddle point systems, a result reported as converged is right."""
+
+import warnings
+
+import numpy as np
+from dense import Saddle, Solver, relative
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from petsc_ipm import IPMWarning
+
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
+
+
+@st.composite
+def saddles(draw):
+    m = draw(st.integers(1, 8))
+    kind = draw(st.sampled_from(["definite", "semidefinite", "coercive", "indefinite"]))
+    return Saddle.random(draw(st.integers(0, 10**6)), kind, m + draw(st.integers(2, 12)), m, draw(st.integers(1, m)))
+
+
+def scaled_solve(saddle, decades, options):
+    """Solve with rows and columns in random units; return the solver, its warnings, and the error in u."""
+    rng, (n, m) = np.random.default_rng(decades), saddle.B.shape[::-1]
+    blocks = np.repeat(10.0 ** rng.uniform(-2 * decades, 2 * decades, 2), [n, m])
+    columns = blocks * 10.0 ** rng.uniform(-decades / 2, decades / 2, n + m)
+    rows = columns * np.repeat([1, rng.choice([-1, 1]) * 10.0 ** rng.uniform(-decades, decades)], [n, m])
+    solver = Solver(rows[:, None] * saddle.K * columns, options)
+    with warnings.catch_warnings(record=True, action="always", category=IPMWarning) as caught:
+        x = columns * solver(rows * saddle.b)
+    return solver, caught, relative(x[:n], saddle.solve()[0]) if solver.reason > 0 else None
+
+
+@seeded
+@given(saddles(), st.integers(0, 6))
+def test_default_options_solve_every_well_posed_system(saddle, decades):
+    solver, caught, error = scaled_solve(saddle, decades, {})
+    assert solver.reason > 0, solver.plugin.message
+    assert not caught
+    assert error < 1e-7
+
+
+@seeded
+@given(
+    saddles(), st.integers(0, 6), st.integers(-3, 16), st.sampled_from(["auto", "none", "gmres"]), st.integers(1, 60)
+)
+def test_any_options_give_the_right_answer_or_a_failure(saddle, decades, log_rho, acceleration, max_it):
+    options = {"pc_ipm_rho": 10.0**log_rho, "pc_ipm_acceleration": acceleration, "pc_ipm_max_it": max_it}
+    solver, caught, error = scaled_solve(saddle, decades, options)
+    if solver.reason > 0:
+        assert error < 1e-7
+    else:
+        assert len(caught) == 1
+
+
+@seeded
+@given(saddles(), st.integers(1, 9))
+def test_nearly_dependent_constraints_give_the_right_answer_or_a_warning(saddle, digits):
+    rng = np.random.default_rng(digits)
+    saddle.B[0] += 10.0**-digits * rng.normal(size=len(saddle.f))
+    saddle.G = saddle.B @ rng.normal(size=len(saddle.f))
+    _, caught, error = scaled_solve(saddle, 0, {})
+    assert caught or error < 1e-5
