@@ -93,7 +93,8 @@ class BasisFreeSolver:
         self._load = fd.Cofunction(W.dual())
         self._data = None
         if problem.g is not None or problem.G is not None:
-            self._data = problem.G(fd.TestFunction(Q)) if problem.G else product(problem.g, fd.TestFunction(Q))
+            q = fd.TestFunction(Q)
+            self._data = product(problem.g, q) if problem.G is None else problem.G(q)
         self._x = fd.Function(W)
         self._bcs = [(bc, fd.DirichletBC(_same_part(bc, V, W), 0, bc.sub_domain)) for bc in problem.bcs]
         mixed = fd.LinearVariationalProblem(
@@ -119,7 +120,7 @@ class BasisFreeSolver:
         )
         ksp = self._solver.snes.ksp
         self.plugin: IPMPC = (ksp if ksp.getType() == "python" else ksp.pc).getPythonContext()
-        self.plugin._project = True if problem.G else False if problem.g is not None else None
+        self.plugin._project = None if self._data is None else problem.G is not None
         self.p = fd.Function(Q, name="p")
 
     def solve(self) -> tuple[fd.Function, fd.Function]:

@@ -56,7 +56,7 @@ class MultiplierField:
         self.compliance = np.zeros(len(matrices))
         if self._minus_C is not None:
             factors = _multiples(all_element_matrices(self._minus_C, self._parameters), matrices)
-            if anywhere(self.comm, factors is None):
+            if anywhere(self.comm, factors is None) or factors is None:
                 raise Unsuitable
             self.compliance = -factors * row_scale[self._cell_rows[:, 0]]
             if anywhere(self.comm, self.compliance < 0):

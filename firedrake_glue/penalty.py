@@ -36,22 +36,22 @@ def derive_penalty(block: ufl.Form, weight: ufl.core.expr.Expr) -> ufl.Form | No
     integrals = []
     for region in regions.values():
         integrand = sum(integral.integrand() for integral in region)
-        parts = [expand_derivatives(ufl.replace(integrand, {p: _constant(unit, p)})) for unit in units]
+        parts = [expand_derivatives(ufl.replace(integrand, {p: constant(unit, p)})) for unit in units]
         product = sum(ufl.replace(Dv, {v: u}) * Dv for Dv in parts if not isinstance(Dv, ufl.classes.Zero))
         if not isinstance(product, int):
             integrals.append(region[0].reconstruct(integrand=weight * product))
     return ufl.Form(integrals) if integrals else None
 
 
-def _constant(value: np.ndarray, like: fd.Argument) -> ufl.core.expr.Expr:
+def constant(value: np.ndarray, like: fd.Argument) -> ufl.core.expr.Expr:
+    """Return an expression with these entries, to stand in for an argument."""
     return ufl.as_tensor(value.tolist()) if like.ufl_shape else ufl.as_ufl(1.0)
 
 
 def weighted(form: ufl.Form, weight: ufl.core.expr.Expr) -> ufl.Form:
     """Return the form with each integrand multiplied by a weight."""
-    return ufl.Form([
-        integral.reconstruct(
-            integrand=(weight("+") if integral.integral_type().startswith("interior") else weight) * integral.integrand()
-        )
-        for integral in form.integrals()
-    ])  # fmt: skip
+    integrals = []
+    for integral in form.integrals():
+        factor = weight("+") if integral.integral_type().startswith("interior") else weight
+        integrals.append(integral.reconstruct(integrand=factor * integral.integrand()))
+    return ufl.Form(integrals)

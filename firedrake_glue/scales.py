@@ -1,14 +1,14 @@
 """The size of the penalty relative to A, from which the default ρ follows."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
+from ufl.algorithms import expand_derivatives
 
 from firedrake_glue.cells import cell_nodes
-from firedrake_glue.forms import fill
+from firedrake_glue.forms import fill, to_array
+from firedrake_glue.penalty import constant
 from petsc_ipm.arrays import Array
 
 
@@ -22,13 +22,16 @@ def cell_compliance(V: fd.FunctionSpace, ratios: Array) -> Array:
     return np.where(np.isfinite(smallest), smallest, 0)
 
 
-def smooth_scale(a: ufl.Form, penalty: ufl.Form, parameters: dict[str, Any] | None) -> float:
-    """Return a(v, v) / (Dv, Dv) for a field that varies on the scale of the domain.
+def has_mass_term(a: ufl.Form) -> bool:
+    """Return whether a cell integral of the form acts on a field itself, and not only on its derivatives."""
+    trial = a.arguments()[1]
+    uniform = {trial: constant(np.ones(trial.ufl_shape), trial)}
+    integrands = (expand_derivatives(ufl.replace(i.integrand(), uniform)) for i in a.integrals_by_type("cell"))
+    return not all(isinstance(integrand, ufl.classes.Zero) for integrand in integrands)
 
-    For Stokes flow this is the viscosity, as the diagonals also show. For a mass matrix it is
-    larger than they show by (L/h)², and it is what sets the rate of convergence.
-    """
-    V = a.arguments()[0].function_space()
+
+def smooth_field(V: fd.FunctionSpace) -> Array | None:
+    """Return a field that varies on the scale of the domain, or None for an element with no interpolation."""
     coordinates = V.mesh().unique().coordinates
     points = coordinates.dat.data_ro.reshape(-1, V.mesh().unique().geometric_dimension)
     low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
@@ -45,9 +48,6 @@ def smooth_scale(a: ufl.Form, penalty: ufl.Form, parameters: dict[str, Any] | No
             field.interpolate(
                 ufl.as_tensor(np.reshape(components, field.ufl_shape)) if field.ufl_shape else components[0]
             )
-        except NotImplementedError:  # an element without a dual basis
-            return 0.0
-    energy, defect = (
-        fd.assemble(fd.action(fd.action(form, v), v), form_compiler_parameters=parameters) for form in (a, penalty)
-    )
-    return abs(energy) / defect if defect > 0 else 0.0
+        except NotImplementedError:
+            return None
+    return to_array(v)

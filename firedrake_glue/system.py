@@ -15,11 +15,11 @@ from firedrake_glue.forms import FormAction, MixedForm, constrained, to_array
 from firedrake_glue.multipliers import MultiplierField
 from firedrake_glue.operator import FormOperator
 from firedrake_glue.penalty import derive_penalty, is_broken, l2_product, weighted
-from firedrake_glue.scales import cell_compliance, smooth_scale
+from firedrake_glue.scales import cell_compliance, has_mass_term, smooth_field
 from petsc_ipm.arrays import Array, anywhere, norm, probe, sums
 from petsc_ipm.gram import BlockGram
 from petsc_ipm.request import Request
-from petsc_ipm.system import EliminatedSystem, InnerSolve, Unsuitable, balance
+from petsc_ipm.system import EliminatedSystem, InnerSolve, Unsuitable, balance, sign_of
 
 
 class FormSystem(EliminatedSystem):
@@ -43,6 +43,7 @@ class FormSystem(EliminatedSystem):
         is_multiplier = mixed.rows(multipliers)
         self.split(is_multiplier)
         self._V = mixed.subspace(primal)
+        self._a: ufl.Form
         self._a, upper, lower = (
             mixed.block(primal, primal),
             mixed.block(primal, multipliers),
@@ -67,6 +68,7 @@ class FormSystem(EliminatedSystem):
         for i in multipliers:
             first_row = self._fields[-1].rows.stop if self._fields else 0
             self._fields.append(MultiplierField(mixed, i, first_row, product or l2_product))
+        self._penalties: list[ufl.Form]
         if penalty is None:
             self._penalties = [derive_penalty(mixed.block(primal, [i]) or upper, ufl.as_ufl(1)) for i in multipliers]
         else:
@@ -78,6 +80,8 @@ class FormSystem(EliminatedSystem):
         self._apply_penalty = FormAction(self._penalty, mixed.parameters)
         # An assembled matrix may have been edited since it left its form.
         self._apply_form = None if request.K.getType() == "python" else FormAction(mixed.form, mixed.parameters)
+        v = smooth_field(self._V) if request.options.chooses_rho and has_mass_term(self._a) else None
+        self._smooth = None if v is None else (FormAction(self._a, mixed.parameters), v)
         self._sign = 1.0
         self._operator: FormOperator | CondensedOperator | None = None
         self._has_kernel = any(norm(self.comm, z[self.u]) > 1e-8 for z in request.null_vectors)
@@ -85,8 +89,7 @@ class FormSystem(EliminatedSystem):
     def update(self) -> None:
         comm, free = self.comm, ~self.fixed
         diagonal = self._diagonal(self._a)
-        negative, rows = sums(comm, np.sum(diagonal[free] < 0), free.sum())
-        sign = -1.0 if 2 * negative > rows else 1.0
+        sign = sign_of(comm, diagonal, self.fixed)
         if sign != self._sign:
             self._sign, self._operator = sign, None
         self.row_scale[self.u] = np.where(free, sign, 1.0)
@@ -105,12 +108,20 @@ class FormSystem(EliminatedSystem):
         self._weigh(np.abs(diagonal), penalty_diagonals)
         if not self.symmetric and self.momentum_gain > 3:
             # Convection is skew: it shows in the size of a row, but not on the diagonal.
-            rows_size = np.abs(self.apply(self.join(probe(comm, len(free), 9), 0))[self.u]) / 4
-            stiffness = np.maximum(np.abs(diagonal), rows_size * free)
+            responses = [self.apply(self.join(probe(comm, len(free), seed), 0))[self.u] for seed in (9, 10, 11)]
+            stiffness = np.maximum(np.abs(diagonal), np.linalg.norm(responses, axis=0) / 7)
             self.set_weights(np.where(free, stiffness, 1.0), self.fixed)
-            self._weigh(stiffness, penalty_diagonals)
-        if self._options.chooses_rho and not self.weighted:
-            self.smooth_scale = smooth_scale(self._a, self._penalty, self._mixed.parameters)
+            self._weigh(free * stiffness, penalty_diagonals)
+        if self._smooth is not None and not self.weighted:
+            self.smooth_scale = self._smooth_scale(*self._smooth)
+
+    def _smooth_scale(self, apply_a: FormAction, v: Array) -> float:
+        """Return a(v, v) / (Dv, Dv) for a smooth v.
+
+        For a mass matrix this is (L/h)² times what the diagonals show, and it sets the rate of convergence.
+        """
+        energy, defect = sums(self.comm, v @ apply_a(v), v @ self._apply_penalty(v))
+        return abs(energy) / defect if defect > 0 else 0.0
 
     def _diagonal(self, form: ufl.Form) -> Array:
         return to_array(

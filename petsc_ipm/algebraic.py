@@ -6,11 +6,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm import matrices
-from petsc_ipm.arrays import Array, Mask, MatAction, anywhere, fill_zeros, largest, sums
-from petsc_ipm.errors import IPMError, Reason, SolveFailure
+from petsc_ipm.arrays import Array, Mask, MatAction, anywhere, fill_zeros, largest
+from petsc_ipm.errors import PC_FAILED, IPMError, Reason, SolveFailure
 from petsc_ipm.gram import BlockGram, gram_from_matrix
 from petsc_ipm.request import Request
-from petsc_ipm.system import EliminatedSystem, InnerSolve, balance
+from petsc_ipm.system import EliminatedSystem, InnerSolve, balance, sign_of
 
 
 def _row_lengths(mat: PETSc.Mat) -> Array:
@@ -82,8 +82,7 @@ class AlgebraicSystem(EliminatedSystem):
         fixed, diagonal = fixed[self.u], diagonal[self.u]
         self.set_weights(_equilibrated_diagonal(A, fixed), fixed)
 
-        negative, free = sums(comm, np.sum(diagonal[~fixed] < 0), np.sum(~fixed))
-        sign = -1.0 if 2 * negative > free else 1.0
+        sign = sign_of(comm, diagonal, fixed)
         self.definite = not anywhere(comm, sign * diagonal[~fixed] <= 0)
         lower, mixed, upper = _row_products(B, matrices.transposed(Bt), 1 / self.size_weight)
         aligned = np.abs(mixed) > 0.1 * np.sqrt(lower) * np.sqrt(upper)
@@ -152,7 +151,7 @@ class AlgebraicSystem(EliminatedSystem):
         if self._K is None:
             shift = self._block_shift(lam)
             if shift is None:
-                raise SolveFailure(Reason.DIVERGED_PC_FAILED, "The (2,2) block has the wrong sign for this penalty.")
+                raise SolveFailure(PC_FAILED, "The (2,2) block has the wrong sign for this penalty.")
             self.shift = shift
             matrix = self._Bt.mat.matMult(shift.inverse_matrix().matMult(self._B.mat))
             matrix.axpy(1.0, self._A, different)

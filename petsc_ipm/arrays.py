@@ -6,10 +6,10 @@ collective clean-up: temporaries would pile up over many solves.
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 Indices = NDArray[np.integer]
 Mask = NDArray[np.bool_]
 
@@ -41,11 +41,16 @@ def as_vec(x: Array, comm: MPI.Comm) -> PETSc.Vec:
     return PETSc.Vec().createWithArray(np.array(x, dtype=float), size=(len(x), None), comm=comm)
 
 
-def sums(comm: MPI.Comm, *terms: float | np.number) -> list[float]:
+def sums(comm: MPI.Comm, *terms: ArrayLike) -> list[float]:
     """Add up several numbers over the ranks in one reduction."""
     totals = np.array(terms, dtype=float)
     comm.Allreduce(MPI.IN_PLACE, totals)
     return totals.tolist()
+
+
+def first_row(comm: MPI.Comm, size: int) -> int:
+    """Return the global number of this rank's first entry."""
+    return MPI.Intracomm(comm).scan(size) - size
 
 
 def dot(comm: MPI.Comm, x: Array, y: Array) -> float:
@@ -63,7 +68,7 @@ def largest(comm: MPI.Comm, x: NDArray) -> float:
     return comm.allreduce(float(np.abs(x).max(initial=0)), MPI.MAX)
 
 
-def anywhere(comm: MPI.Comm, condition: object) -> bool:
+def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:
     """Return whether a condition, or any entry of an array of them, holds on some rank."""
     return comm.allreduce(bool(np.any(condition)), MPI.LOR)
 

@@ -6,6 +6,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 Reason = PETSc.KSP.ConvergedReason
+PC_FAILED = Reason.DIVERGED_PCSETUP_FAILED  # which PETSc prints as DIVERGED_PC_FAILED
 
 
 class IPMError(ValueError):
@@ -26,7 +27,8 @@ class SolveFailure(Exception):
 
 def reason_name(reason: int) -> str:
     """Return PETSc's name for a KSP converged reason."""
-    return next((name for name in dir(Reason) if getattr(Reason, name) == reason), str(reason))
+    names = {getattr(Reason, name): name for name in dir(Reason) if name.isupper()}
+    return (names | {PC_FAILED: "DIVERGED_PC_FAILED"}).get(reason, str(reason))
 
 
 def warn(comm: MPI.Comm, message: str) -> None:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from petsc_ipm import matrices
-from petsc_ipm.arrays import Array, Indices, MatAction, anywhere, values
+from petsc_ipm.arrays import Array, Indices, MatAction, anywhere, first_row, values
 from petsc_ipm.errors import IPMError
 
 LARGEST_BLOCK = 512
@@ -132,7 +132,7 @@ class BlockGram:
             widths[group.rows] = group.rows.shape[1]
         starts = np.concatenate([[0], np.cumsum(widths)])
         columns, entries = np.empty(starts[-1], dtype=int), np.empty(starts[-1])
-        first = self.comm.scan(self.size) - self.size
+        first = first_row(self.comm, self.size)
         for group in self.groups:
             slots = starts[group.rows][..., None] + np.arange(group.rows.shape[1])
             columns[slots] = first + group.rows[:, None, :]

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.arrays import Array, anywhere, values
-from petsc_ipm.errors import IPMError, Reason, SolveFailure, reason_name
+from petsc_ipm.arrays import Array, anywhere, as_vec, values
+from petsc_ipm.errors import PC_FAILED, IPMError, SolveFailure, reason_name
+from petsc_ipm.options import overridden
 
 # MUMPS's numbers: controls, and the errors that more workspace cures.
 _ORDERING, _SCALING, _EXTRA_WORKSPACE = 7, 8, 14
@@ -70,47 +71,67 @@ class InnerSolver:
         self.matrix, self.kind, self.symmetric, self._context = matrix, kind, symmetric, context
         self._comm = matrix.comm.tompi4py()
         self._x, self._b = matrix.createVecs()
-        self.ksp = ksp = PETSc.KSP().create(matrix.comm)
-        ksp.setOptionsPrefix(prefix)
+        self._prefix, self._dm = prefix, dm
+        self._by_mumps = kind.direct and kind.package == "mumps"
+        self._workspace: dict[str, int] = {}
+        self.ksp = self._new_ksp()
+
+    def _new_ksp(self) -> PETSc.KSP:
+        matrix, kind = self.matrix, self.kind
+        ksp = PETSc.KSP().create(matrix.comm)
+        ksp.setOptionsPrefix(self._prefix)
         ksp.incrementTabLevel(1)
         ksp.setOperators(matrix)
-        if dm:
-            ksp.setDM(dm)
+        if self._dm:
+            ksp.setDM(self._dm)
             ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
         if kind.direct:
             ksp.setType("preonly")
-            ksp.pc.setType("cholesky" if kind.cholesky(symmetric) else "lu")
+            ksp.pc.setType("cholesky" if kind.cholesky(self.symmetric) else "lu")
             ksp.pc.setFactorSolverType(kind.package)
         else:
             ksp.setType("fgmres")
-        with context():
+        with self._context():
             ksp.setFromOptions()
-        self._factors = None
-        if kind.direct and kind.package == "mumps":
+        if self._by_mumps:
             ksp.pc.setFactorSetUpSolverType()
-            self._factors = ksp.pc.getFactorMatrix()
             # Nested dissection takes a third of AMD's operations on a large mesh, but PORD aborts on a full matrix.
             rows, entries = matrix.getSize()[0], matrix.getInfo()["nz_used"]
-            self._factors.setMumpsIcntl(_ORDERING, _PORD if rows > 5000 and entries < 0.1 * rows**2 else _AMD)
+            self._tune(ksp, {_ORDERING: _PORD if rows > 5000 and entries < 0.1 * rows**2 else _AMD})
+        return ksp
+
+    @staticmethod
+    def _tune(ksp: PETSc.KSP, controls: dict[int, int], pivot_threshold: float | None = None) -> None:
+        factors = ksp.pc.getFactorMatrix()
+        for number, value in controls.items():
+            factors.setMumpsIcntl(number, value)
+        if pivot_threshold is not None:
+            factors.setMumpsCntl(_PIVOT_THRESHOLD, pivot_threshold)
+        factors.destroy()  # only this reference, which would keep the factors alive
 
     def set_up(self, pivot: bool) -> None:
         """Factor the matrix, or set up the preconditioner, for the values that it now has."""
-        factors, prefix = self._factors, self.ksp.getOptionsPrefix()
-        if factors and not any(map(PETSc.Options(prefix).hasName, ["mat_mumps_cntl_1", "mat_mumps_icntl_8"])):
-            factors.setMumpsCntl(_PIVOT_THRESHOLD, 0.01 if pivot else 0.0)
-            factors.setMumpsIcntl(_SCALING, 7 if pivot else 0)
-        for _ in range(8):
-            self.ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
-            with self._context():
+        prefix, error = self._prefix, 0
+        is_tuned = any(map(PETSc.Options(prefix).hasName, ["mat_mumps_cntl_1", "mat_mumps_icntl_8"]))
+        for _ in range(7):
+            if self._by_mumps and not is_tuned:
+                self._tune(self.ksp, {_SCALING: 7 if pivot else 0}, 0.01 if pivot else 0.0)
+            with self._context(), overridden(prefix, self._workspace):
                 self.ksp.setUp()
             if not anywhere(self._comm, self.ksp.pc.getFailedReason()):
                 return
-            if not factors or factors.getMumpsInfog(1) not in _WORKSPACE_ERRORS:
+            if self._by_mumps:
+                factors = self.ksp.pc.getFactorMatrix()
+                error, extra = factors.getMumpsInfog(1), factors.getMumpsIcntl(_EXTRA_WORKSPACE)
+                factors.destroy()
+            # Once MUMPS has failed, PETSc never calls it again for that factorisation.
+            self.ksp.destroy()
+            self.ksp = self._new_ksp()
+            if error not in _WORKSPACE_ERRORS:
                 break
-            factors.setMumpsIcntl(_EXTRA_WORKSPACE, 3 * max(factors.getMumpsIcntl(_EXTRA_WORKSPACE), 0) + 40)
-            self.matrix.stateIncrease()
-        detail = f" (MUMPS error {factors.getMumpsInfog(1)})" if factors else ""
-        raise SolveFailure(Reason.DIVERGED_PC_FAILED, f"The inner solver (-{prefix}pc_*) failed in its set-up{detail}.")
+            self._workspace = {f"mat_mumps_icntl_{_EXTRA_WORKSPACE}": min(3 * max(extra, 0) + 40, 100_000)}
+        detail = f" (MUMPS error {error})" if error else ""
+        raise SolveFailure(PC_FAILED, f"The inner solver (-{prefix}pc_*) failed in its set-up{detail}.")
 
     def solve(self, b: Array, transposed: bool, rtol: float) -> Array:
         """Return the solution; an iterative solver stops at `rtol` unless the user has set its tolerance."""
@@ -125,7 +146,7 @@ class InnerSolver:
             ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
             prefix = ksp.getOptionsPrefix()
             raise SolveFailure(
-                Reason.DIVERGED_PC_FAILED,
+                PC_FAILED,
                 f"The inner solver did not converge ({reason_name(ksp.getConvergedReason())} after "
                 f"{ksp.getIterationNumber()} iterations). Try a stronger -{prefix}pc_type, a larger "
                 f"-{prefix}ksp_max_it or a smaller rho.",
@@ -135,10 +156,7 @@ class InnerSolver:
     def allow_null_space(self, basis: list[Array]) -> None:
         """Make the matrix solvable although these orthonormal vectors are in its kernel."""
         if not self.kind.direct:
-            vectors = [self._x.duplicate() for _ in basis]
-            for vec, entries in zip(vectors, basis, strict=True):
-                vec.setArray(entries)
-            null_space = PETSc.NullSpace().create(vectors=vectors, comm=self._comm)
+            null_space = PETSc.NullSpace().create(vectors=[as_vec(z, self._comm) for z in basis], comm=self._comm)
             self.matrix.setNullSpace(null_space)
             if self.symmetric:
                 self.matrix.setTransposeNullSpace(null_space)
@@ -159,6 +177,4 @@ class InnerSolver:
 
     def destroy(self) -> None:
         """Free the factors now, which petsc4py would put off in parallel."""
-        if self._factors:
-            self._factors.destroy()
         self.ksp.destroy()

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from petsc_ipm.arrays import Array, norm, values
 from petsc_ipm.errors import Reason, SolveFailure
+from petsc_ipm.options import overridden
 from petsc_ipm.system import PenaltySystem
 
 
@@ -56,6 +57,9 @@ def solve_schur(
 ) -> KrylovResult:
     """Solve S y = r, calling `report` with the reduction so far after each application of S."""
     gram, comm = system.gram, system.comm
+    weights: Array
+    to_y: Callable[[Array], Array]
+    precondition: Callable[[Array], Array]
     if method == "cg":
         # S M is symmetric, and with M⁻¹ as the preconditioner the natural norm is that of Q.
         weights, to_y, precondition = np.ones(len(r)), gram.mult, gram.solve
@@ -111,13 +115,8 @@ def _configure_gmres(ksp: PETSc.KSP, max_it: int) -> None:
     """Never restart, and orthogonalise twice: the eigenvalues of interest are up to 1e14 times below the rest."""
     ksp.setGMRESRestart(max_it)
     # petsc4py reaches these settings only through the options database.
-    settings = {"ksp_gmres_cgs_refinement_type": "refine_always", "ksp_gmres_haptol": 1e-60}
+    owner = "orthogonalization" if PETSc.Sys.getVersion() >= (3, 26) else "gmres"
+    settings = {f"ksp_{owner}_cgs_refinement_type": "refine_always", "ksp_gmres_haptol": 1e-60}
     ksp.setOptionsPrefix("ipm_private_")
-    database = PETSc.Options(ksp.getOptionsPrefix())
-    for name, value in settings.items():
-        database[name] = value
-    try:
+    with overridden(ksp.getOptionsPrefix(), settings):
         ksp.setFromOptions()
-    finally:
-        for name in settings:
-            del database[name]

@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from petsc_ipm.arrays import Array, Indices, MatAction, anywhere, as_vec, values
+from petsc_ipm.arrays import Array, Indices, MatAction, anywhere, as_vec, first_row, values
 
 _APPLY_ONLY = {"python", "shell", "mffd", "composite", "submatrix", "schurcomplement", "lrc", "normal"}
 _TRANSPOSES = {"transpose", "hermitiantranspose"}
@@ -79,7 +79,7 @@ def diagonal(mat: PETSc.Mat) -> Array:
 def diagonal_matrix(entries: Array, comm: MPI.Comm) -> PETSc.Mat:
     """Return a diagonal AIJ matrix."""
     size = len(entries)
-    first = comm.scan(size) - size
+    first = first_row(comm, size)
     return from_csr(((size, None),) * 2, (np.arange(size + 1), first + np.arange(size), entries), comm)
 
 

@@ -1,7 +1,8 @@
 """The solver's options, read in one place into one frozen, validated object."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -166,3 +167,20 @@ class Options:
         lines = [f"  {self.flag(name)} <{option.default}>: {option.meaning}" for name, option in _OPTIONS.items()]
         inner = f"  -{self.inner_prefix}ksp_*, -{self.inner_prefix}pc_* <MUMPS>: the inner solver"
         return "\n".join(["Iterated penalty method (IPM) options:", *lines, inner])
+
+
+@contextmanager
+def overridden(prefix: str, settings: dict[str, Any]) -> Iterator[None]:
+    """Put settings in PETSc's options database for a while, and then restore what the user had there."""
+    database = PETSc.Options(prefix)
+    before = {name: database.getString(name, "") for name in settings if database.hasName(name)}
+    try:
+        for name, value in settings.items():
+            database[name] = value
+        yield
+    finally:
+        for name in settings:
+            if name in before:
+                database[name] = before[name]
+            else:
+                del database[name]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from petsc_ipm.arrays import Array, dot, norm, probe, sums
-from petsc_ipm.errors import Reason, SolveFailure
+from petsc_ipm.errors import PC_FAILED, SolveFailure
 from petsc_ipm.events import event
 from petsc_ipm.inner import InnerKind, InnerSolver
 from petsc_ipm.options import Options
@@ -102,7 +102,7 @@ class PenalisedSolver:
             else f", or {options.flag('rho')} is far too large or, for an indefinite A, unlucky"
         )
         raise SolveFailure(
-            Reason.DIVERGED_PC_FAILED,
+            PC_FAILED,
             (f"{failure} " if failure else "") + f"A + λP is singular to working precision. Either the problem has no "
             f"unique u (add boundary conditions, or attach the null space){advice}.",
         )

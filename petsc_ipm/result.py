@@ -49,10 +49,13 @@ def likely_cause(stage: Iteration) -> str:
     larger_rho = f"Try {options.flag('rho')} {1e3 * solver.rho:.0e}{accelerate}."
     if solver.rho >= 2 * solver.lam:
         cause = f"rho is too large for lambda. Keep {options.flag('rho')} below twice {options.flag('lambda')}."
-    elif stage.solves >= 5 and not stage.is_defect_driven(now.momentum):
+    elif solver.ratio > 1e13:
+        cause = f"rho ({solver.rho:.1e}) is so large that A is lost to rounding. Leave {options.flag('rho')} unset."
+    elif test.relative_inf_sup > NEARLY_SINGULAR and stage.solves >= 5 and not stage.is_defect_driven(now.momentum):
+        inner = options.inner_prefix
         cause = (
-            f"the inner solver is too inexact, or the load excites a null space. Tighten -{options.inner_prefix}ksp_rtol, "
-            f"choose a stronger -{options.inner_prefix}pc_type, or lower {options.flag('rho')}."
+            f"the inner solver is too inexact, or the load excites a null space. Tighten -{inner}ksp_rtol, "
+            f"choose a stronger -{inner}pc_type, or lower {options.flag('rho')}."
         )
     elif test.rate is None or test.rate < 0.05 or solver.rho < 0.1 * solver.lam:
         cause = f"too few steps. Raise {options.flag('max_it')} (-ksp_max_it for IPMKSP)."

@@ -37,6 +37,12 @@ def balance(comm: MPI.Comm, compliance: Array, may_weight: bool) -> tuple[float,
     return typical(comm, stiffness), None
 
 
+def sign_of(comm: MPI.Comm, diagonal: Array, fixed: Mask) -> float:
+    """Return −1 if the diagonal of A is mostly negative, as when the whole equation has the other sign."""
+    negative, rows = sums(comm, np.sum(diagonal[~fixed] < 0), len(diagonal))
+    return -1.0 if 2 * negative > rows else 1.0
+
+
 class PenaltySystem(ABC):
     """K = [A Bᵀ; B −C], with the means to solve with [A Bᵀ; B −(C + M/λ)].
 
@@ -64,7 +70,7 @@ class PenaltySystem(ABC):
         """Say which of this rank's rows belong to p."""
         self.u, self.p = _selection(~is_multiplier), _selection(is_multiplier)
 
-    def join(self, u: Array | float, p: Array | float) -> Array:
+    def join(self, u: Array | Mask | float, p: Array | float) -> Array:
         """Return the vector with these two parts."""
         x = np.empty(self.size)
         x[self.u], x[self.p] = u, p

@@ -176,12 +176,12 @@ def test_plate_takes_at_most_twenty_solves_and_changes_sign(case):
     else:
         sheet = plate.Plate(UnitSquareMesh(8, 8), supported=SIDES, solver_parameters={"pc_ipm_rho": 1e3})
         centres = (8 * np.pi**4,)
-    load, at_load = sheet.point_load([0.66, 0.33]), []
+    load, means = sheet.point_load([0.66, 0.33]), []
     for centre in centres:
         for tau in plate.TAUS:
-            at_load.append(assemble(action(load, sheet.deflection(load, tau * centre))))
+            means.append(assemble(sheet.deflection(load, tau * centre) * dx))
             assert sum(sheet.solver.steps) <= 20
-    assert np.sign(at_load[:6]).tolist() == [1, 1, 1, -1, -1, -1]
+    assert np.sign(means[:6]).tolist() == [1, 1, 1, -1, -1, -1]
 
 
 def test_singular_vertex_has_the_known_constants_and_stalls():

@@ -116,7 +116,7 @@ def test_nan_in_a_coefficient_fails_and_is_forgotten(W):
         ({"pc_ipm_max_it": 1}, "DIVERGED_MAX_IT.*too few steps"),
         ({"pc_ipm_rho": 1, "pc_ipm_acceleration": "none", "pc_ipm_max_it": 20}, "rho .* is too small"),
         ({"pc_ipm_rho": 1e3, "pc_ipm_lambda": 1e2, "pc_ipm_acceleration": "none"}, "too large for lambda"),
-        ({"pc_ipm_rho": 1e30}, "singular to working precision"),
+        ({"pc_ipm_rho": 1e30}, "A is lost to rounding|singular to working precision"),
     ],
     ids=str,
 )
@@ -191,7 +191,9 @@ def test_small_net_flux_is_removed_with_one_warning(W, options):
         assert plugin_of(solver.snes.ksp).first_stage_iterations > 0
         problem.w.zero()
         solver.solve()
-    assert max(problem.errors()) < 1e-8
+    saddle, _, p = problem.saddle()
+    assert problem.errors()[0] < 1e-8
+    assert relative(saddle.B.T @ vector(problem.w)[p], saddle.B.T @ saddle.solve()[1]) < 1e-8
 
 
 @pytest.mark.parallel([1, 3])

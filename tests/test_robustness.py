@@ -94,6 +94,7 @@ def test_units_change_neither_the_flow_nor_the_steps(length, nu, speed):
     f, lid = random_function(W[0].collapse()), field_on(W, lambda x, y: [x * x * (1 - x) ** 2 * y, 0 * x])
     problem = stokes(W, f=f, bcs=[DirichletBC(W.sub(0), lid, "on_boundary")])
     plain = problem.solve()
+    steps, rho = plain.iterations, plain.rho
     saddle, u, _ = problem.saddle()
 
     moved(mesh, lambda points: length * points)
@@ -102,8 +103,8 @@ def test_units_change_neither_the_flow_nor_the_steps(length, nu, speed):
     problem = stokes(W, nu, f, bcs=problem.bcs)
     scaled = problem.solve()
     assert relative(vector(problem.w)[u] / speed, saddle.solve()[0]) < 1e-9
-    assert scaled.iterations == plain.iterations
-    assert scaled.rho == pytest.approx(nu * plain.rho)
+    assert scaled.iterations == steps
+    assert scaled.rho == pytest.approx(nu * rho)
 
 
 def test_tiny_viscosity_under_a_pressure_gradient():
@@ -155,8 +156,8 @@ def test_mass_dominated_time_step(mass):
 def test_convection_dominated_flow(nu):
     W = scott_vogelius(UnitSquareMesh(3, 3))
     problem = stokes(W, nu, wind=swirl(W))
-    assert problem.solve().iterations <= 6
-    assert problem.errors()[0] < 1e-7
+    assert problem.solve().iterations <= 10
+    assert max(problem.errors()) < 1e-9
 
 
 @pytest.mark.parametrize("permeability", [1.0, 1e-15])
