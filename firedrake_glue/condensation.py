@@ -91,11 +91,14 @@ class CondensedOperator:
         kept = columns >= np.repeat(rows, np.diff(starts)) if one_triangle else True
         counts = [matrices.row_sums(starts, part & kept, PETSc.IntType) for part in (is_local, ~is_local)]
         sizes = ((count * self._width, None),) * 2
-        if not one_triangle:
+        if one_triangle:
+            matrix = PETSc.Mat().createSBAIJ(sizes, self._width, nnz=counts, comm=comm)
+            matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
+        else:
             nnz = [np.repeat(self._width * part, self._width) for part in counts]
-            return PETSc.Mat().createAIJ(sizes, self._width, nnz=nnz, comm=comm)
-        matrix = PETSc.Mat().createSBAIJ(sizes, self._width, nnz=counts, comm=comm)
-        matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
+            matrix = PETSc.Mat().createAIJ(sizes, self._width, nnz=nnz, comm=comm)
+        # Preallocation sets this only on ranks that have rows, and assembly hangs if the ranks differ.
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         return matrix
 
     def _compile(self, symmetric: bool) -> ctypes.CDLL:

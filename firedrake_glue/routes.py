@@ -1,24 +1,21 @@
 """From a Firedrake operator to a `PenaltySystem`. This is where `petsc_ipm` enters the glue."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake import dmhooks
-from firedrake.assemble import get_assembler
 from firedrake.formmanipulation import ExtractSubBlock
 from firedrake.matrix import MatrixBase
 from firedrake.matrix_free.operators import ImplicitMatrixContext
-from petsc4py import PETSc
 
-from firedrake_glue.forms import MixedForm, to_array
+from firedrake_glue.assembled import AssembledSystem
+from firedrake_glue.forms import MixedForm
 from firedrake_glue.penalty import l2_product
 from firedrake_glue.system import FormSystem
 from petsc_ipm import matrices
-from petsc_ipm.algebraic import AlgebraicSystem
-from petsc_ipm.arrays import Array
 from petsc_ipm.errors import IPMError, warn
 from petsc_ipm.fields import named_multipliers, not_a_saddle, perturbed_multipliers, zero_block_multipliers
 from petsc_ipm.request import Request
@@ -45,7 +42,7 @@ def system_from_forms(request: Request) -> PenaltySystem | None:
         if request.options.condense or request.inner.mat_type == "matfree":
             option = request.options.flag("condense") if request.options.condense else "A matrix-free inner solver"
             raise IPMError(f"{option} needs a pair with DV ⊂ Q, such as Scott–Vogelius, and this is none.") from None
-        system = _AssembledSystem(request, mixed, multipliers, product or l2_product)
+        system = AssembledSystem(request, mixed, multipliers, product or l2_product)
         system.update()
     return system
 
@@ -96,47 +93,3 @@ def _penalty_form(given: Any, mixed: MixedForm, multipliers: Sequence[int]) -> u
     if len(given.arguments()[0].function_space()) == len(mixed.space):
         return ExtractSubBlock().split(given, (primal, primal))
     return ufl.replace(given, dict(zip(given.arguments(), (fd.TestFunction(V), fd.TrialFunction(V)), strict=True)))
-
-
-class _AssembledSystem(AlgebraicSystem):
-    """The algebraic route, with K and M assembled from forms."""
-
-    def __init__(
-        self, request: Request, mixed: MixedForm, multipliers: Sequence[int], product: Callable[..., ufl.Form]
-    ) -> None:
-        K = request.K
-        has_reals = any(V.ufl_element().family() == "Real" for V in mixed.space)
-        if matrices.has_entries(K):
-            entries = lambda: matrices.to_aij(K)  # noqa: E731
-        else:
-            entries = _reassembler(mixed.form, mixed.bcs, mixed.parameters, "nest" if has_reals else "aij")
-        grams = []
-        for i in multipliers:
-            Q = mixed.subspace([i])
-            grams.append(_reassembler(_gram_form(Q, product), (), mixed.parameters, "aij"))
-
-        def gram() -> PETSc.Mat:
-            blocks = [[assemble() if i == j else None for j in range(len(grams))] for i, assemble in enumerate(grams)]
-            return blocks[0][0] if len(grams) == 1 else PETSc.Mat().createNest(blocks, comm=K.comm)
-
-        super().__init__(request, mixed.rows(multipliers), entries, gram)
-        self.multiplier_fields = tuple(map(str, multipliers))
-        self._state = mixed.state if mixed.state is not None and mixed.state.function_space() == mixed.space else None
-
-    def state(self) -> Array | None:
-        return None if self._state is None else to_array(self._state)[self.u]
-
-
-def _gram_form(Q: fd.FunctionSpace, product: Callable[..., ufl.Form]) -> ufl.Form:
-    p, q = fd.TrialFunction(Q), fd.TestFunction(Q)
-    if product is l2_product and Q.ufl_element().family() == "HDiv Trace":
-        sides = (fd.dS_h + fd.dS_v, fd.ds_tb + fd.ds_v) if Q.mesh().extruded else (fd.dS, fd.ds)
-        return fd.inner(p("+"), q("+")) * sides[0] + fd.inner(p, q) * sides[1]
-    return product(p, q)
-
-
-def _reassembler(form: ufl.Form, bcs: Sequence[Any], parameters: Any, mat_type: str) -> Callable[[], PETSc.Mat]:
-    """Return a function that assembles the form's present values, always into the same matrix."""
-    assembler = get_assembler(form, bcs=bcs, form_compiler_parameters=parameters, mat_type=mat_type, sub_mat_type="aij")
-    tensor = assembler.allocate()
-    return lambda: matrices.to_aij(assembler.assemble(tensor=tensor).petscmat)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from petsc_ipm.arrays import EPS, Array, dot, largest, norm, sums
+from petsc_ipm.arrays import EPS, Array, dot, largest, sums
 from petsc_ipm.errors import Reason, SolveFailure
 from petsc_ipm.iteration import Iteration, Observer
 from petsc_ipm.penalty import PenalisedSolver
@@ -34,24 +34,22 @@ class DefectJudge:
     def __init__(self) -> None:
         self._noise = 0.0
         self._tolerated = 0.0
+        self.is_nested = False  # whether the data come from an outer iteration, and not from the user
 
     def note_solution(self, stage: Iteration) -> None:
         """Record the rounding level of a solution, which the next right-hand side may inherit."""
         self._noise = max(self._noise, stage.now.constraint_noise / stage.system.scale**0.5)
 
-    def is_negligible(self, stage: Iteration, outside: Array, size: float) -> bool:
-        """Return whether a defect, of this norm in Q, is rounding or is harmless and within the tolerance."""
+    def is_rounding(self, stage: Iteration, size: float) -> bool:
+        """Return whether a defect of this norm in Q is no more than rounding."""
         system, state = stage.system, stage.system.state()
         self.note_solution(stage)
         if state is not None:
             weighted = system.size_weight * state
             self._noise = max(self._noise, EPS * (dot(system.comm, weighted, weighted) / system.scale) ** 0.5)
-        if size <= STALLED_ROUNDING * self._noise:
-            return True
-        # An outer Krylov method magnifies rounding. But a nearly singular mode, which Bᵀ still sees, is not harmless.
-        force = system.row_weight * system.apply(system.join(0, outside), stage.transposed)[system.u]
-        is_null = norm(system.comm, force) * system.scale**0.5 <= 1e-13 * size
-        return is_null and size * system.scale**0.5 <= stage.options.rtol * stage.now.data
+        # An outer Krylov method magnifies rounding by as much as it has lowered its residual.
+        is_magnified = self.is_nested and size * system.scale**0.5 <= 1e-3 * stage.now.data
+        return is_magnified or size <= STALLED_ROUNDING * self._noise
 
     def judge(self, stage: Iteration, outside: Array, size: float) -> str | None:
         """Return a warning for a defect that is new, and raise `SolveFailure` for one that is gross."""

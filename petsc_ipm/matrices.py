@@ -1,5 +1,7 @@
 """Reading and rebuilding the entries of PETSc matrices."""
 
+from collections.abc import Callable
+
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -29,23 +31,27 @@ def has_entries(mat: PETSc.Mat) -> bool:
     return mat.getType() not in _APPLY_ONLY
 
 
-def to_aij(mat: PETSc.Mat) -> PETSc.Mat:
-    """Return the matrix in AIJ format: itself if it is so already, so do not modify the result."""
+def to_aij(mat: PETSc.Mat, read_thin: Callable[[PETSc.Mat], PETSc.Mat] | None = None) -> PETSc.Mat:
+    """Return the matrix in AIJ format: itself if it is so already, so do not modify the result.
+
+    `read_thin` takes the place of `probe_thin` for the blocks that can only be applied.
+    """
     kind = mat.getType()
     if kind in ("seqaij", "mpiaij"):
         return mat
     if kind == "nest":
-        blocks = [[to_aij(block) if block else None for block in row] for row in _nest_blocks(mat)]
+        blocks = [[to_aij(block, read_thin) if block else None for block in row] for row in _nest_blocks(mat)]
         rows, columns = mat.getNestISs()
         mat = PETSc.Mat().createNest(blocks, rows, columns, comm=mat.comm)
     elif kind in _TRANSPOSES:
         return transposed(to_aij(mat.getTransposeMat()))
     elif kind in _APPLY_ONLY:
-        return _probe_thin(mat)
+        return (read_thin or probe_thin)(mat)
     return mat.convert("aij", PETSc.Mat())
 
 
-def _probe_thin(mat: PETSc.Mat) -> PETSc.Mat:
+def probe_thin(mat: PETSc.Mat) -> PETSc.Mat:
+    """Return the entries of a matrix with few rows or columns, by applying it to unit vectors."""
     wide = mat.getSize()[0] < mat.getSize()[1]
     long, short = mat.getSizes()[::-1] if wide else mat.getSizes()
     owned = np.arange(*(mat.getOwnershipRange() if wide else mat.getOwnershipRangeColumn()))

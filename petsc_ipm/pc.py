@@ -1,5 +1,7 @@
 """The solver as a preconditioner."""
 
+import re
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -19,6 +21,7 @@ class IPMPC(Plugin):
     """
 
     _owner_kind = "pc"
+    _outer_iterates = False
 
     def setUp(self, pc: PETSc.PC) -> None:
         self._set_up(pc)
@@ -27,6 +30,9 @@ class IPMPC(Plugin):
         # PETSc would hold a failure of the last solve against this one.
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         ksp.setConvergedReason(Reason.ITERATING)
+        # petsc4py does not give the depth of a KSP, but PETSc's composite preconditioners show in its prefix.
+        self._is_nested = bool(re.search("(^|_)(fieldsplit|mg_coarse|mg_levels|sub)_", pc.getOptionsPrefix() or ""))
+        self._outer_iterates = ksp.getType() not in ("preonly", "none")
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._apply(pc, b, x, transposed=False)
@@ -36,6 +42,7 @@ class IPMPC(Plugin):
 
     def _apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
         self._solve(pc, b, x, guess=False, transposed=transposed, monitor=None)
+        self._is_nested = self._is_nested or self._outer_iterates
         failed = self.reason < 0
         pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR if failed else PETSc.PC.FailedReason.NOERROR)
         if failed:

@@ -60,6 +60,7 @@ class Plugin:
     _hints = Hints()
     # True if the constraint's right-hand side is only a functional on DV; False if it is known to be in DV.
     _project: bool | None = None
+    _is_nested = False  # whether the next right-hand side comes from an outer iteration
     _solver: PenalisedSolver | None = None
     _result = Result()
     _set_up_failure: SolveFailure | None = None
@@ -164,7 +165,7 @@ class Plugin:
         warnings: list[str] = []
         rhs, start, is_retry = values(b), values(x) if guess else None, False
         while self._solver:
-            self._solver.options = options
+            self._solver.options, self._judge.is_nested = options, self._is_nested
             with event("Solve"):
                 solve = Solve(self._solver, self._judge, rhs, start, transposed, self._with_printing(owner, monitor))
                 solve.run(self._project)

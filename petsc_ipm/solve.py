@@ -113,7 +113,7 @@ class Solve:
         # What is left of a defect that lies in DV is the first stage's own error.
         if size < 1e-3 * stage.now.defect:
             return
-        if not self._judge.is_negligible(stage, outside, size):
+        if not self._judge.is_rounding(stage, size):
             self.warnings += filter(None, [self._judge.judge(stage, outside, size)])
         stage.b[system.p] -= functional
         # Each step so far has added ρ times that part to p.

@@ -17,9 +17,11 @@ def run(*command, cwd, ranks=1, fails=False):
         command = [sys.executable, str(ROOT / command[0]), *command[1:]]
     if ranks > 1:
         command = ["mpiexec", "-n", str(ranks), *command]
-    # os.environ predates MPI_Init, whose variables would mislead a second MPI program.
+    # This process has started MPI, whose variables would mislead a second MPI program.
+    inherited = re.compile("(OMPI|PMIX|ORTE|PRTE)_(?!ALLOW|MCA_rmaps)")
+    env = {name: value for name, value in os.environ.items() if not inherited.match(name)}
     result = subprocess.run(
-        command, cwd=cwd, env=dict(os.environ), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, timeout=500
+        command, cwd=cwd, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, timeout=450
     )
     assert (result.returncode != 0) == fails, result.stdout
     assert "Option left" not in result.stdout, result.stdout

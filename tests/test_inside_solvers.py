@@ -77,12 +77,17 @@ def test_block_of_a_fieldsplit(mat_type):
     (u, p, T), (v, q, S) = TrialFunctions(W), TestFunctions(W)
     a = (inner(grad(u), grad(v)) - p * div(v) - q * div(u) + T * v[1] + u[0] * S + inner(grad(T), grad(S))) * dx
     problem = Mixed(a, S * dx, [DirichletBC(W.sub(0), 0, "on_boundary"), DirichletBC(W.sub(2), 0, 1)])
-    heat = {"pc_type": "python", "pc_python_type": "firedrake.AssembledPC"} if mat_type == "matfree" else LU
+    heat = (
+        {"pc_type": "python", "pc_python_type": "firedrake.AssembledPC", "assembled": {"pc_type": "lu"}}
+        if mat_type == "matfree"
+        else LU
+    )
     outer = {
         "mat_type": mat_type,
         "ksp_type": "fgmres",
         "ksp_rtol": 1e-11,
         "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "multiplicative",
         "pc_fieldsplit_0_fields": "0,1",
         "pc_fieldsplit_1_fields": "2",
         "fieldsplit_0": PC,
