@@ -4,6 +4,7 @@ The deflection w and its gradient θ are separate continuous fields, and the con
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 
 import driver
@@ -104,9 +105,10 @@ def main() -> None:
             at_load = assemble(action(load, w))
             rows.append([f"{centre:.1f}", tau, steps, default.solver.steps[1], f"{at_load:.3e}"])
             driver.say(f"  omega^2 = {tau} x {centre:.1f}: steps {steps} (default options: {rows[-1][3]})")
-            if tau in (0.975, 1.025):
-                panels[f"ω² = {tau} × {centre:.0f}"] = w
-        pictures.draw(args.output / f"plate-{name}.png", mesh, panels)
+            panels[f"ω² = {tau} × {centre:.0f}"] = w
+        # The sign changes across an eigenvalue: show the neighbours that are most opposed.
+        pair = min(pairwise(panels), key=lambda pair: assemble(panels[pair[0]] * panels[pair[1]] * dx))
+        pictures.draw(args.output / f"plate-{name}.png", mesh, {title: panels[title] for title in pair}, signed=True)
     header = ["ω²/τ", "τ", "Steps, the paper's options", "Steps, default options", "w at the load"]
     driver.write_table(args.output / "plate.md", header, rows)
 

@@ -13,12 +13,12 @@ INFLOW, WALLS, CYLINDER = 1, 3, 4
 def main() -> None:
     parser = driver.parser(__doc__)
     parser.add_argument("--end", type=float, default=3.0, help="the final time")
-    parser.add_argument("--dt", type=float, default=5e-4)
+    parser.add_argument("--dt", type=float, default=1e-3)
     args = driver.arguments(parser)
 
     mesh = driver.read_mesh(driver.MESHES / "channel.msh")
-    V = VectorFunctionSpace(mesh, "CG", 4)
-    W = V * FunctionSpace(mesh, "DG", 3)
+    V = VectorFunctionSpace(mesh, "CG", 2, variant="alfeld")
+    W = V * FunctionSpace(mesh, "DG", 1, variant="alfeld")
     (u, p), (v, q), y = TrialFunctions(W), TestFunctions(W), SpatialCoordinate(mesh)[1]
     w, last, earlier = Function(W), Function(V, name="velocity"), Function(V)
     t, dt, viscosity = Constant(0.0), Constant(args.dt), Constant(1e-3)

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from firedrake_glue.cells import precontracted
 from firedrake_glue.forms import MixedForm
+from firedrake_glue.transfer import RepairingTransfer, needs_repair
 from petsc_ipm.arrays import Array
 from petsc_ipm.inner import InnerKind
 from petsc_ipm.system import InnerSolve
@@ -31,6 +32,8 @@ class FormOperator:
         appctx = {key: value for key, value in mixed.appctx.items() if key != "state"}
         self._ctx = _SNESContext(problem, mat_type, mat_type, appctx=appctx, options_prefix=prefix)
         self.dm = V.dm if not kind.direct else None
+        if self.dm and needs_repair(V) and not PETSc.Options(prefix).hasName("mg_transfer_manager"):
+            self._ctx.transfer_manager = RepairingTransfer()
 
     def assemble(self, one_triangle: bool) -> PETSc.Mat:
         """Return the matrix with the form's present values."""

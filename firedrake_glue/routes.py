@@ -27,6 +27,8 @@ def system_from_forms(request: Request) -> PenaltySystem | None:
     mixed = _mixed_form(request)
     if mixed is None:
         return None
+    # Firedrake obeys the presets' -mat_type without telling PETSc, which would then report it as unused.
+    fd.PETSc.Options(request.options.prefix).hasName("mat_type")
     multipliers = _multiplier_fields(request, mixed)
     product = request.hints.inner_product or mixed.appctx.get("ipm_inner_product")
     penalty = _penalty_form(request.hints.penalty_form or mixed.appctx.get("ipm_penalty"), mixed, multipliers)
@@ -39,12 +41,25 @@ def system_from_forms(request: Request) -> PenaltySystem | None:
             warn(
                 mixed.space.comm, "The penalty form given is not BᵀM⁻¹B for the inner product of Q, so it is not used."
             )
-        if request.options.condense or request.inner.mat_type == "matfree":
-            option = request.options.flag("condense") if request.options.condense else "A matrix-free inner solver"
-            raise IPMError(f"{option} needs a pair with DV ⊂ Q, such as Scott–Vogelius, and this is none.") from None
+        _refuse_options_that_need_a_form(request)
         system = AssembledSystem(request, mixed, multipliers, product or l2_product)
         system.update()
     return system
+
+
+def _refuse_options_that_need_a_form(request: Request) -> None:
+    options, inner = request.options, request.inner
+    is_geometric = inner.pc_type in ("mg", "patch") or (inner.python_type or "").startswith("firedrake.")
+    asked = {
+        options.flag("condense"): options.condense,
+        f"-{options.inner_prefix}mat_type matfree": inner.mat_type == "matfree",
+        f"-{options.inner_prefix}pc_type {inner.pc_type}": is_geometric,
+    }
+    for option in filter(asked.get, asked):
+        raise IPMError(
+            f"{option} needs the penalty as a form, and so a discontinuous multiplier space that holds DV, as in "
+            "Scott–Vogelius or RT–DG. This problem has none: use a factorisation or an algebraic preconditioner."
+        ) from None
 
 
 def _mixed_form(request: Request) -> MixedForm | None:

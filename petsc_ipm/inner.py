@@ -23,6 +23,7 @@ class InnerKind:
     """What the options say of the inner solver, as far as it affects the matrix that it needs."""
 
     pc_type: str | None
+    python_type: str | None
     package: str
     mat_type: str | None
     fixed_tolerance: bool
@@ -33,6 +34,7 @@ class InnerKind:
         database = PETSc.Options(prefix)
         return cls(
             database.getString("pc_type", "") or None,
+            database.getString("pc_python_type", "") or None,
             database.getString("pc_factor_mat_solver_type", "mumps"),
             database.getString("mat_type", "") or None,
             database.hasName("ksp_rtol"),
