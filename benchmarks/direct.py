@@ -41,9 +41,9 @@ def ngsolve_python() -> str:
 
 
 def differences(file: Path, reference: Path) -> list[float]:
-    """Return the relative differences in u and in Bᵀp, which ignores the null space."""
+    """Return the relative differences in u and in p."""
     ours, theirs = np.load(file), np.load(reference)
-    return [np.linalg.norm(ours[name] - theirs[name]) / np.linalg.norm(theirs[name]) for name in ("u", "force")]
+    return [np.linalg.norm(ours[name] - theirs[name]) / np.linalg.norm(theirs[name]) for name in ("u", "p")]
 
 
 def compare(name: str, repeats: int, with_ngsolve: bool, scratch: Path) -> None:

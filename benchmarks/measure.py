@@ -37,11 +37,11 @@ def measure_firedrake(args: argparse.Namespace) -> dict[str, Any] | None:
         return solve, solve()
 
     def build(cells: int, levels: int) -> Problem:
-        return Problem.build(unit_mesh(args.dimension, cells, levels), args.degree, args.darcy, args.ordering)
+        return Problem.build(args.kind, unit_mesh(args.dimension, cells, levels), args.degree, args.ordering)
 
     if not args.cold:
         # A small problem compiles the kernels, or loads them.
-        first_solve(build(2 << min(args.levels, 2), min(args.levels, 2)))
+        first_solve(build(2 if args.levels == 0 else 4, min(args.levels, 2)))
     figures: dict[str, Any] = {"time": np.inf, "again": np.inf}
     for repeat in range(args.repeats):
         problem = build(args.cells, args.levels)
@@ -54,7 +54,7 @@ def measure_firedrake(args: argparse.Namespace) -> dict[str, Any] | None:
             figures |= counts | {"memory": comm.allreduce(peak_memory()), "unknowns": problem.W.dim()}
             figures["norm"] = fd.norm(u)
             if args.save:
-                np.savez(args.save, u=u.dat.data_ro, force=problem.force(p).dat.data_ro)
+                np.savez(args.save, u=u.dat.data_ro, p=problem.unique_part(p))
         del problem, solve, u, p
         gc.collect()
         fd.PETSc.garbage_cleanup(comm)
@@ -69,9 +69,9 @@ def main() -> None:
     parser.add_argument("--levels", type=int, default=0)
     parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--ordering", type=int, default=4, help="MUMPS's, for the peers")
-    parser.add_argument("--darcy", action="store_true", help="in place of Stokes flow")
+    parser.add_argument("--kind", choices=["stokes", "div", "curl"], default="stokes")
     parser.add_argument("--cold", action="store_true", help="count the time to compile or load kernels")
-    parser.add_argument("--save", help="a file for u and the pressure force")
+    parser.add_argument("--save", help="a file for u and p")
     # PETSc reads what is left, when Firedrake is imported.
     args, sys.argv[1:] = parser.parse_known_args()
     if args.method == "ngsolve":

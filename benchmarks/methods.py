@@ -73,6 +73,7 @@ def _schur(velocity: dict[str, Any]) -> dict[str, Any]:
         "ksp_type": "fgmres",
         "ksp_rtol": 1e-10,
         "ksp_gmres_restart": 100,
+        "ksp_max_it": 1000,
         "pc_type": "fieldsplit",
         "pc_fieldsplit_type": "schur",
         "pc_fieldsplit_schur_fact_type": "upper",
@@ -88,7 +89,7 @@ def _schur(velocity: dict[str, Any]) -> dict[str, Any]:
 def fieldsplit(problem: Problem) -> Solve:
     """An augmented Lagrangian Schur fieldsplit, with Cholesky for the velocity and a mass matrix for the pressure."""
     gamma = 1e4
-    parameters = _schur(_mumps(problem, "cholesky")) | {"ksp_rtol": 1e-8}
+    parameters = _schur(_mumps(problem, "cholesky"))
     return _mixed(problem, parameters, gamma, appctx={"mu": fd.Constant(-(1 + gamma))})
 
 
@@ -103,7 +104,7 @@ def loop(problem: Problem) -> Solve:
     V, Q = (space.collapse() for space in problem.W)
     u, w, v, rho = fd.Function(V), fd.Function(V), fd.TestFunction(V), fd.Constant(1e4)
     trial = fd.TrialFunction(V)
-    a = (problem.energy(trial, v) + rho * fd.div(trial) * fd.div(v)) * fd.dx
+    a = (fd.inner(fd.grad(trial), fd.grad(v)) + rho * fd.div(trial) * fd.div(v)) * fd.dx
     L = (fd.inner(problem.f, v) - fd.div(w) * fd.div(v)) * fd.dx
     solver = fd.LinearVariationalSolver(
         fd.LinearVariationalProblem(a, L, u, fd.DirichletBC(V, 0, "on_boundary"), constant_jacobian=True),

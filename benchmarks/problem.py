@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import firedrake as fd
+import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 
 def unit_mesh(dimension: int, cells: int, levels: int) -> fd.MeshGeometry:
@@ -16,42 +18,42 @@ def unit_mesh(dimension: int, cells: int, levels: int) -> fd.MeshGeometry:
 
 @dataclass(frozen=True)
 class Problem:
-    """Scott–Vogelius Stokes flow, or Raviart–Thomas Darcy flow, with no flow through the boundary."""
+    """Scott–Vogelius Stokes flow ("stokes"), or the L² projection onto the kernel of "div" or "curl"."""
 
+    kind: str
     W: fd.FunctionSpace
-    f: ufl.core.expr.Expr
-    is_darcy: bool
+    f: Expr
     ordering: int  # of MUMPS, for the peers
 
     @classmethod
-    def build(cls, mesh: fd.MeshGeometry, degree: int, is_darcy: bool, ordering: int) -> "Problem":
+    def build(cls, kind: str, mesh: fd.MeshGeometry, degree: int, ordering: int) -> "Problem":
         """Build the spaces. Low-degree Stokes elements are on the Alfeld split of each cell."""
         x = fd.SpatialCoordinate(mesh)
-        variant = "alfeld" if degree < 2 * len(x) and not is_darcy else None
-        V = (
-            fd.FunctionSpace(mesh, "RT", degree)
-            if is_darcy
-            else fd.VectorFunctionSpace(mesh, "CG", degree, variant=variant)
-        )
-        W = V * fd.FunctionSpace(mesh, "DG", degree - 1, variant=variant)
+        variant = "alfeld" if kind == "stokes" and degree < 2 * len(x) else None
+        if kind == "stokes":
+            V = fd.VectorFunctionSpace(mesh, "CG", degree, variant=variant)
+        else:
+            V = fd.FunctionSpace(mesh, "RT" if kind == "div" else "N1curl", degree)
+        multipliers = fd.VectorFunctionSpace if kind == "curl" and len(x) == 3 else fd.FunctionSpace
+        W = V * multipliers(mesh, "DG", degree - 1, variant=variant)
         # Mesh and numbering are not the solver's work, so they are built here.
         for space in W:
             space.cell_node_map()
-        return cls(W, fd.as_vector([x[1] ** 2, x[0] ** 2 * x[1], x[0] * x[1]][: len(x)]), is_darcy, ordering)
-
-    def energy(self, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-        """Return the integrand of a(u, v)."""
-        return fd.inner(u, v) if self.is_darcy else fd.inner(fd.grad(u), fd.grad(v))
+        return cls(kind, W, fd.as_vector([x[1] ** 2, x[0] ** 2 * x[1], x[0] * x[1]][: len(x)]), ordering)
 
     def forms(self, gamma: float = 0) -> tuple[ufl.Form, ufl.Form, fd.DirichletBC]:
-        """Return a, L and the boundary condition, with gamma (div u, div v) added to a."""
+        """Return a, L and the boundary condition, with gamma (Du, Dv) added to a."""
         (u, p), (v, q) = fd.TrialFunctions(self.W), fd.TestFunctions(self.W)
-        a = (self.energy(u, v) - p * fd.div(v) - q * fd.div(u)) * fd.dx
+        D = fd.curl if self.kind == "curl" else fd.div
+        energy = fd.inner(fd.grad(u), fd.grad(v)) if self.kind == "stokes" else fd.inner(u, v)
+        a = (energy - fd.inner(p, D(v)) - fd.inner(D(u), q)) * fd.dx
         if gamma:
-            a += fd.Constant(gamma) * fd.div(u) * fd.div(v) * fd.dx
+            a += fd.Constant(gamma) * fd.inner(D(u), D(v)) * fd.dx
         return a, fd.inner(self.f, v) * fd.dx, fd.DirichletBC(self.W.sub(0), 0, "on_boundary")
 
-    def force(self, p: fd.Function) -> fd.Cofunction:
-        """Return Bᵀp, which is the same for all the pressures that solve the problem."""
-        V = self.W[0].collapse()
-        return fd.assemble(p * fd.div(fd.TestFunction(V)) * fd.dx, bcs=fd.DirichletBC(V, 0, "on_boundary"))
+    def unique_part(self, p: fd.Function) -> np.ndarray:
+        """Return the values of a pressure less their mean, away from the corners, where it is not unique."""
+        x = fd.SpatialCoordinate(self.W.mesh().unique())
+        to_corner = fd.Function(p.function_space()).interpolate(sum(fd.min_value(xi, 1 - xi) for xi in x))
+        values = p.dat.data_ro[to_corner.dat.data_ro > 0.1]
+        return values - values.mean()

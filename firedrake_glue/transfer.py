@@ -27,9 +27,8 @@ def _inside_coarse_cells(V: fd.FunctionSpace) -> Indices:
     """Return this rank's unknowns that lie on no facet of the next coarser mesh."""
     hierarchy, level = get_level(V.mesh())
     corners = V.mesh().topological_dimension + 1
-    coarse, fine = (
-        fd.VectorFunctionSpace(hierarchy[i], "DG", 1, dim=corners, variant="equispaced") for i in (level - 1, level)
-    )
+    meshes = hierarchy[level - 1], hierarchy[level]
+    coarse, fine = (fd.VectorFunctionSpace(mesh, "DG", 1, dim=corners, variant="equispaced") for mesh in meshes)
     barycentric = fd.Function(coarse)
     barycentric.dat.data_wo[coarse.cell_node_map().values] = np.eye(corners)
     bubble = math.prod(fd.prolong(barycentric, fd.Function(fine)))

@@ -1,0 +1,87 @@
+"""The examples, run as a user runs them."""
+
+import numpy as np
+import pytest
+from dense import Saddle, as_mat, as_vec, gathered, relative
+from petsc4py import PETSc
+from programs import IPMPC, ROOT, compile_c, number, run
+
+MESHES = ROOT / "tests/meshes"
+
+
+def test_demo_on_two_ranks(tmp_path):
+    output = run("examples/stokes.py", "-options_file", ROOT / "petscrc/direct.opts", cwd=tmp_path, ranks=2)
+    assert number(output, "CONVERGED_RTOL iterations") == 3
+    assert number(output, "||div u|| =") < 1e-11
+    assert (tmp_path / "output/stokes.png").read_bytes().startswith(b"\x89PNG")
+    assert "stokes_0.pvtu" in (tmp_path / "output/stokes.pvd").read_text()
+
+
+def test_multigrid_preset_and_mesh_as_saved_on_windows(tmp_path):
+    for source, encoding in (ROOT / "petscrc/multigrid.opts", "utf-16"), (MESHES / "strip-2.2.msh", "utf-8-sig"):
+        (tmp_path / source.name).write_text(source.read_text(), encoding, newline="\r\n")
+    arguments = "--mesh strip-2.2.msh --refine 2 -options_file multigrid.opts -ipm_ksp_converged_reason"
+    output = run("examples/stokes.py", *arguments.split(), cwd=tmp_path, ranks=2)
+    assert 2 <= number(output, "ipm_ solve converged due to CONVERGED_RTOL iterations") <= 8
+    assert number(output, "||u|| =") == pytest.approx((2 * 8 / 15) ** 0.5, rel=1e-9)  # Poiseuille flow
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("name", ["strip-2.2", "strip-4.1", "strip-4.1-binary"])
+def test_gmsh_formats_give_the_same_mesh(name):
+    import driver
+    from firedrake import assemble, dx
+
+    mesh = driver.read_mesh(MESHES / f"{name}.msh")
+    assert assemble(1 * dx(mesh)) == pytest.approx(2, rel=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text.replace("4.1 0 8", "4 0 8"), "Gmsh format 4"),
+        (lambda text: text[:300], "cut short"),
+        (lambda text: "Point(1) = {0, 0, 0};", "not a Gmsh"),
+    ],
+)
+def test_unreadable_mesh_is_named(change, message, tmp_path):
+    import driver
+
+    (tmp_path / "bad.msh").write_text(change((MESHES / "strip-4.1.msh").read_text()))
+    with pytest.raises(SystemExit, match=message):
+        driver.read_mesh(tmp_path / "bad.msh")
+
+
+def test_cylinder_matches_the_benchmark():
+    import cylinder
+
+    figures = cylinder.benchmark()[1]
+    assert figures["drag"] == pytest.approx(5.57953523384, rel=1e-3)
+    assert figures["pressure difference"] == pytest.approx(0.11752016697, rel=1e-3)
+    assert figures["lift"] == pytest.approx(0.010618948146, rel=1e-2)
+
+
+def test_cavity_reaches_reynolds_number_5000():
+    import cavity
+
+    # Erturk, Corke and Gökçöl (2005) give −0.1222 for the stream function in the main vortex.
+    assert cavity.vortex_strength(cavity.stream_function(cavity.cavity(24, 5000))) == pytest.approx(-0.1222, rel=2e-3)
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_c_program(ranks, tmp_path):
+    program = compile_c(ROOT / "examples/pipe_network.c", tmp_path)
+    output = run(program, "-python", *IPMPC, cwd=tmp_path, ranks=ranks)
+    assert number(output, "Pressure drop") == pytest.approx(255 / 512, rel=1e-10)
+
+
+def test_system_in_binary_files(tmp_path):
+    saddle = Saddle.random(0, "coercive")
+    K, viewer = as_mat(saddle.K), PETSc.Viewer().createBinary(str(tmp_path / "system.dat"), "w")
+    K.view(viewer)
+    as_vec(saddle.b, K.createVecLeft()).view(viewer)
+    viewer.destroy()
+    run("examples/solve_binary.py", "-matrix", "system.dat", "-solution", "x.dat", cwd=tmp_path, ranks=3)
+    x = PETSc.Vec().load(PETSc.Viewer().createBinary(str(tmp_path / "x.dat")))
+    assert relative(gathered(x), np.linalg.solve(saddle.K, saddle.b)) < 1e-9
+    assert "x.dat is not a matrix" in run("examples/solve_binary.py", "-matrix", "x.dat", cwd=tmp_path, fails=True)
