@@ -53,7 +53,7 @@ def ipm(problem: Problem) -> Solve:
 
 def ipm_multigrid(problem: Problem) -> Solve:
     """This solver, with its multigrid preset."""
-    return _mixed(problem, petscrc.parameters("multigrid"))
+    return _mixed(problem, petscrc.parameters("hcurl" if problem.kind == "curl" else "multigrid"))
 
 
 def ipm_matfree(problem: Problem) -> Solve:

@@ -68,6 +68,12 @@ def test_cavity_reaches_reynolds_number_5000():
     assert cavity.vortex_strength(cavity.stream_function(cavity.cavity(24, 5000))) == pytest.approx(-0.1222, rel=2e-3)
 
 
+def test_time_dependent_flow_factors_once(tmp_path):
+    output = run("examples/shear_layer.py", "--end", 0.01, cwd=tmp_path)
+    assert "10 time steps, 1 factorisation" in output
+    assert number(output, "||div u|| =") < 1e-11
+
+
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_c_program(ranks, tmp_path):
     program = compile_c(ROOT / "examples/pipe_network.c", tmp_path)

@@ -88,7 +88,7 @@ def test_basis_free_multigrid_in_three_dimensions(family, D):
     # The field of least norm with the derivative of u, as in a Hodge decomposition.
     problem = BasisFreeProblem(inner(TrialFunction(V), TestFunction(V)) * dx, 0, D, Function(V), g=D(u))
     expected = vector(BasisFreeSolver(problem).solve()[0])
-    solver = BasisFreeSolver(problem, solver_parameters=MULTIGRID)
+    solver = BasisFreeSolver(problem, solver_parameters=petscrc.parameters("hcurl" if D is curl else "multigrid"))
     assert relative(vector(solver.solve()[0]), expected) < 1e-8
     assert solver.plugin.inner_iterations <= 30
 
