@@ -9,8 +9,9 @@ demo:
 
 # The serial tests compile the kernels, two at a time, which the parallel ones then share.
 test:
-	$(RUN) python -m pytest -q -n 2 -m "not parallel or parallel[1]"
+	$(RUN) python -m pytest -q -n 2 --dist worksteal -m "not parallel or parallel[1]"
 	$(RUN) mpiexec -n 1 python -m pytest -q -m "parallel[3]" : -n 2 python -m pytest -qq --no-summary -m "parallel[3]"
+	$(RUN) mpiexec -n 1 python -m pytest -q -m "parallel[2]" : -n 1 python -m pytest -qq --no-summary -m "parallel[2]"
 
 lint:
 	$(RUN) python -m ruff check .

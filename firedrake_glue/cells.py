@@ -9,7 +9,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from finat.physically_mapped import PhysicallyMappedElement
 from firedrake.assemble import ParloopBuilder, _GlobalKernelBuilder, get_assembler
+from gem.refactorise import FactorisationError
 from mpi4py import MPI
 from pyop2 import op2
 from pyop2.types.set import SetPartition
@@ -81,10 +83,11 @@ class _LoopBuilder(ParloopBuilder):
         return op2.Parloop(kernel.build(), self._iterset, arguments)
 
 
-def precontracted(form: ufl.Form) -> ufl.Form:
+def precontracted(form: ufl.Form, parameters: dict[str, Any] | None, diagonal: bool = False) -> ufl.Form:
     """Return the form with each constant-coefficient integral on affine cells compiled in TSFC's tensor mode.
 
-    Its quadrature is then done once, at compile time: eight times faster for degree 8.
+    Its quadrature is then done once, at compile time: eight times faster for degree 8. That mode cannot
+    compile every element, in which case the form is returned as it is.
     """
 
     def is_constant(integral: ufl.Integral) -> bool:
@@ -96,13 +99,17 @@ def precontracted(form: ufl.Form) -> ufl.Form:
             and "mode" not in integral.metadata()
             and not ufl.algorithms.analysis.has_type(integrand, ufl.classes.SpatialCoordinate)
             and all(f.ufl_element().is_cellwise_constant() for f in ufl.algorithms.extract_coefficients(integrand))
-            and all(V.ufl_element().mapping() != "physical" for space in elements for V in space)
+            and not any(isinstance(V.finat_element, PhysicallyMappedElement) for space in elements for V in space)
         )
 
-    return ufl.Form([
-        integral.reconstruct(metadata=integral.metadata() | {"mode": "tensor"}) if is_constant(integral) else integral
-        for integral in form.integrals()
-    ])  # fmt: skip
+    candidate = ufl.Form(
+        [i.reconstruct(metadata=i.metadata() | {"mode": "tensor"}) if is_constant(i) else i for i in form.integrals()]
+    )
+    try:
+        _ = get_assembler(candidate, form_compiler_parameters=parameters, diagonal=diagonal).local_kernels
+    except FactorisationError:
+        return form
+    return candidate
 
 
 def element_matrices(form: ufl.Form, parameters: dict[str, Any] | None) -> Iterator[tuple[slice, Array]]:
@@ -113,7 +120,7 @@ def element_matrices(form: ufl.Form, parameters: dict[str, Any] | None) -> Itera
     V = form.arguments()[0].function_space()
     cells, width = cell_space(V), V.cell_node_map().arity * V.block_size
     order = cell_nodes(cells)[:, 0]
-    assembler = get_assembler(precontracted(form), form_compiler_parameters=parameters, mat_type="aij")
+    assembler = get_assembler(precontracted(form, parameters), form_compiler_parameters=parameters, mat_type="aij")
     builders = [
         _LoopBuilder(assembler._form, (), kernel, subdomain, ids[kernel.kinfo.domain_number], False)
         for kernel, subdomain in assembler.local_kernels

@@ -23,7 +23,7 @@ class FormOperator:
         self, form: ufl.Form, bcs: list[fd.DirichletBC], mixed: MixedForm, prefix: str, kind: InnerKind
     ) -> None:
         if kind.direct:
-            form = precontracted(form)
+            form = precontracted(form, mixed.parameters)
         V = form.arguments()[0].function_space()
         problem = fd.LinearVariationalProblem(
             form, 0, fd.Function(V), bcs=bcs, form_compiler_parameters=mixed.parameters

@@ -124,11 +124,9 @@ class FormSystem(EliminatedSystem):
         return abs(energy) / defect if defect > 0 else 0.0
 
     def _diagonal(self, form: ufl.Form) -> Array:
-        return to_array(
-            get_assembler(
-                precontracted(form), diagonal=True, form_compiler_parameters=self._mixed.parameters
-            ).assemble()
-        )
+        parameters = self._mixed.parameters
+        form = precontracted(form, parameters, diagonal=True)
+        return to_array(get_assembler(form, diagonal=True, form_compiler_parameters=parameters).assemble())
 
     def _P(self, u: Array) -> Array:
         return ~self.fixed * self._apply_penalty(~self.fixed * u)

@@ -81,8 +81,9 @@ def perturbed_multipliers(K: PETSc.Mat, fields: list[Field]) -> list[int]:
         if field is not primal:
             y = Kx * field.rows
             Ky = apply(y)
-            a, b, c = sums(comm, x @ Kx, x @ Ky, y @ Ky)
-            if b != 0 and np.sign(a) * np.sign(b) * np.sign(c) <= 0:
+            a, upper, lower, c = sums(comm, x @ Kx, x @ Ky, y @ y, y @ Ky)
+            # K on the span of x and y is [a upper; lower c]. Is that indefinite, with either sign of its last row?
+            if upper != 0 and (a * c <= 0 or upper < 0 or a / upper * c < lower):
                 chosen.append(i)
     return chosen
 

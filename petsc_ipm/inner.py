@@ -97,9 +97,10 @@ class InnerSolver:
             ksp.setFromOptions()
         if self._by_mumps:
             ksp.pc.setFactorSetUpSolverType()
-            # Nested dissection takes a third of AMD's operations on a large mesh, but PORD aborts on a full matrix.
+            # Nested dissection takes a third of AMD's operations on a large mesh. But PORD aborts on a full
+            # matrix, and on a five-point stencil it takes longer than the factorisation.
             rows, entries = matrix.getSize()[0], matrix.getInfo()["nz_used"]
-            self._tune(ksp, {_ORDERING: _PORD if rows > 5000 and entries < 0.1 * rows**2 else _AMD})
+            self._tune(ksp, {_ORDERING: _PORD if rows > 5000 and 6 < entries / rows < 0.1 * rows else _AMD})
         return ksp
 
     @staticmethod

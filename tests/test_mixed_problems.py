@@ -157,7 +157,21 @@ def robin():
     return variant(alfeld(), lambda u, p, v, q: laplace(u, v) + inner(u, v) * ds(2) - (p * div(v) + q * div(u)) * dx)
 
 
+def helmholtz():
+    problem = flux_and_potential(square(), ("RT", 2), ("DG", 1))
+    problem.a += 30 * TrialFunctions(problem.W)[1] * TestFunctions(problem.W)[1] * dx
+    return problem
+
+
+def interval():
+    mesh = UnitIntervalMesh(7)
+    return darcy(VectorFunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "DG", 0))
+
+
 CASES = {
+    "helmholtz": (helmholtz, ALGEBRAIC),
+    "interval": (interval, FORM),
+    "physically mapped": (lambda: flux_and_potential(square(), ("MTW", 1), ("DG", 0)), FORM),
     "taylor-hood": (lambda: stokes(pair(square(), ("CG", 2), ("CG", 1))), ALGEBRAIC),
     "P2-P0": (lambda: stokes(pair(square(), ("CG", 2), ("DG", 0))), ALGEBRAIC),
     "mini": (mini, ALGEBRAIC),
