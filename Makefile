@@ -8,6 +8,8 @@ demo:
 	$(RUN) mpiexec -n 2 python examples/stokes.py -options_file petscrc/$(PRESET).opts
 
 # The serial tests compile the kernels, two at a time, which the parallel ones then share.
+# The problems are small, so optimising those kernels would cost more than it saves.
+test: export PYOP2_CFLAGS ?= -O0
 test:
 	$(RUN) python -m pytest -q -n 2 --dist worksteal -m "not parallel or parallel[1]"
 	$(RUN) mpiexec -n 1 python -m pytest -q -m "parallel[3]" : -n 2 python -m pytest -qq --no-summary -m "parallel[3]"
@@ -28,6 +30,7 @@ bench:
 
 bench-all:
 	$(RUN) python benchmarks/direct.py --ngsolve
+	$(RUN) python benchmarks/pairs.py
 	$(RUN) python benchmarks/scaling.py
 
 check-install:

@@ -84,7 +84,7 @@ def compare(name: str, repeats: int, with_ngsolve: bool, scratch: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="case", help=f"any of {', '.join(CASES)}; the default is all")
-    parser.add_argument("--repeats", type=int, default=3, help="the fastest counts")
+    parser.add_argument("--repeats", type=int, default=2, help="the fastest counts")
     parser.add_argument("--ngsolve", action="store_true", help="install NGSolve and measure it too")
     args = parser.parse_args()
     if unknown := set(args.cases) - set(CASES):

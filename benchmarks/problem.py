@@ -18,7 +18,7 @@ def unit_mesh(dimension: int, cells: int, levels: int) -> fd.MeshGeometry:
 
 @dataclass(frozen=True)
 class Problem:
-    """Scott–Vogelius Stokes flow ("stokes"), or the L² projection onto the kernel of "div" or "curl"."""
+    """Stokes flow, by default Scott–Vogelius, or the L² projection onto the kernel of "div" or "curl"."""
 
     kind: str
     W: fd.FunctionSpace
@@ -30,12 +30,13 @@ class Problem:
         """Build the spaces. Low-degree Stokes elements are on the Alfeld split of each cell."""
         x = fd.SpatialCoordinate(mesh)
         variant = "alfeld" if kind == "stokes" and degree < 2 * len(x) else None
-        if kind == "stokes":
+        if kind not in ("div", "curl"):
             V = fd.VectorFunctionSpace(mesh, "CG", degree, variant=variant)
         else:
             V = fd.FunctionSpace(mesh, "RT" if kind == "div" else "N1curl", degree)
         multipliers = fd.VectorFunctionSpace if kind == "curl" and len(x) == 3 else fd.FunctionSpace
-        W = V * multipliers(mesh, "DG", degree - 1, variant=variant)
+        element = {"taylor-hood": ("CG", degree - 1), "piecewise-constant": ("DG", 0)}.get(kind, ("DG", degree - 1))
+        W = V * multipliers(mesh, *element, variant=variant)
         # Mesh and numbering are not the solver's work, so they are built here.
         for space in W:
             space.cell_node_map()
@@ -45,7 +46,7 @@ class Problem:
         """Return a, L and the boundary condition, with gamma (Du, Dv) added to a."""
         (u, p), (v, q) = fd.TrialFunctions(self.W), fd.TestFunctions(self.W)
         D = fd.curl if self.kind == "curl" else fd.div
-        energy = fd.inner(fd.grad(u), fd.grad(v)) if self.kind == "stokes" else fd.inner(u, v)
+        energy = fd.inner(u, v) if self.kind in ("div", "curl") else fd.inner(fd.grad(u), fd.grad(v))
         a = (energy - fd.inner(p, D(v)) - fd.inner(D(u), q)) * fd.dx
         if gamma:
             a += fd.Constant(gamma) * fd.inner(D(u), D(v)) * fd.dx

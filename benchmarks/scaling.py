@@ -54,10 +54,13 @@ def iterations() -> None:
     for name, (kind, dimension, degree, coarsest, most) in PAIRS.items():
         choices = [(levels, []) for levels in range(1, most + 1)]
         choices += [(min(2, most - 1), ["-pc_ipm_rho", rho]) for rho in (1e2, 1e4, 1e6)]
-        runs = [
-            launch("ipm_multigrid", dimension, degree, coarsest << n, "--levels", n, "--kind", kind, "--cold", *options)
-            for n, options in choices
-        ]
+        common = "--kind", kind, "--cold"
+        with ThreadPoolExecutor(2) as pool:  # nothing here is timed
+            jobs = [
+                pool.submit(launch, "ipm_multigrid", dimension, degree, coarsest << n, "--levels", n, *common, *options)
+                for n, options in choices
+            ]
+        runs = [job.result() for job in jobs]
         totals, per_solve = [str(r["inner"]) for r in runs[:most]], [r["inner"] / r["steps"] for r in runs[most:]]
         rows.append([name, ", ".join(totals), ", ".join(f"{count:.1f}" for count in per_solve)])
     table(["", "Inner iterations for 1, 2, … refinements", "For each inner solve at ρ = 1e2, 1e4, 1e6"], rows)
@@ -67,10 +70,10 @@ def ranks() -> None:
     """Tabulate the speed-up on two ranks, and the steps and communication on up to eight."""
     rows = []
     for method, cells, levels in ("ipm", 64, 0), ("ipm", 128, 0), ("ipm_multigrid", 128, 4):
-        one, two = (launch(method, 2, 4, cells, "--levels", levels, "--repeats", 3, ranks=n)["time"] for n in (1, 2))
+        one, two = (launch(method, 2, 4, cells, "--levels", levels, "--repeats", 2, ranks=n)["time"] for n in (1, 2))
         # Two copies of the one-rank run, side by side, show what the machine's two cores can give.
         with ThreadPoolExecutor() as pool:
-            copies = [pool.submit(launch, method, 2, 4, cells, "--levels", levels, "--repeats", 3) for _ in range(2)]
+            copies = [pool.submit(launch, method, 2, 4, cells, "--levels", levels, "--repeats", 2) for _ in range(2)]
         ceiling = sum(one / copy.result()["time"] for copy in copies)
         rows.append([f"{method}, P4, {cells} × {cells}", *(f"{x:.2f}" for x in (one, two, one / two, ceiling))])
     table(["", "One rank, s", "Two ranks, s", "Speed-up", "Speed-up of two separate runs"], rows)
