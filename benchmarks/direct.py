@@ -59,7 +59,8 @@ def compare(name: str, repeats: int, with_ngsolve: bool, scratch: Path) -> None:
     if with_ngsolve:
         results["ngsolve"] = peer = launch("ngsolve", *case.problem, "--repeats", repeats, python=ngsolve_python())
         peer["difference"] = abs(peer["norm"] / ours["norm"] - 1)
-    caches = {f"{tool}_CACHE_DIR": str(scratch / name / tool) for tool in ("PYOP2", "FIREDRAKE_TSFC_KERNEL")}
+    variables = "PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME"
+    caches = {variable: str(scratch / name / variable) for variable in variables}
     cold = launch("ipm", *case.problem, "--cold", env=os.environ | caches)
 
     rows = [

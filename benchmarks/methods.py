@@ -89,7 +89,7 @@ def _schur(velocity: dict[str, Any]) -> dict[str, Any]:
 def fieldsplit(problem: Problem) -> Solve:
     """An augmented Lagrangian Schur fieldsplit, with Cholesky for the velocity and a mass matrix for the pressure."""
     gamma = 1e4
-    parameters = _schur(_mumps(problem, "cholesky"))
+    parameters = _schur(_mumps(problem, "cholesky")) | {"ksp_rtol": 1e-12}  # for p to 1e-8
     return _mixed(problem, parameters, gamma, appctx={"mu": fd.Constant(-(1 + gamma))})
 
 

@@ -92,6 +92,18 @@ def test_attached_null_space_is_honoured(base):
     assert relative(solver(saddle.b), np.linalg.pinv(saddle.K) @ saddle.b) < 1e-9
 
 
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("coupling", [1e-3, 1.5e-3, 2e-3])
+def test_default_rho_is_raised_for_an_indefinite_operator(coupling):
+    # The constraint holds the negative direction so weakly that the default ρ is near the singular one.
+    A = np.diag([1.0, 1.0, 1.0, -1.0]) + np.diag([0.1, 0.1, 0], 1) + np.diag([0.1, 0.1, 0], -1)
+    B = np.array([[1, 1, 0, 0], [1, 1, 0, coupling]])
+    saddle = Saddle(A, B, np.eye(2), np.ones(4), B @ np.ones(4))
+    solver = saddle.solver({"pc_ipm_acceleration": "none"})
+    assert relative(solver(saddle.b)[:4], saddle.solve()[0]) < 1e-8
+    assert solver.plugin.rho > 1e7
+
+
 class ApplyOnly:
     def __init__(self, mat):
         self.mat = mat
