@@ -69,7 +69,9 @@ def main() -> None:
     parser.add_argument("--levels", type=int, default=0)
     parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--ordering", type=int, default=4, help="MUMPS's, for the peers")
-    parser.add_argument("--kind", choices=["stokes", "taylor-hood", "piecewise-constant", "div", "curl"], default="stokes")
+    parser.add_argument(
+        "--kind", choices=["stokes", "taylor-hood", "piecewise-constant", "div", "curl"], default="stokes"
+    )
     parser.add_argument("--cold", action="store_true", help="count the time to compile or load kernels")
     parser.add_argument("--save", help="a file for u and p")
     # PETSc reads what is left, when Firedrake is imported.
