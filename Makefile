@@ -12,8 +12,8 @@ demo:
 test: export PYOP2_CFLAGS ?= -O0
 test:
 	$(RUN) python -m pytest -q -n 2 --dist worksteal -m "not parallel or parallel[1]"
-	$(RUN) mpiexec -n 1 python -m pytest -q -m "parallel[3]" : -n 2 python -m pytest -qq --no-summary -m "parallel[3]"
-	$(RUN) mpiexec -n 1 python -m pytest -q -m "parallel[2]" : -n 1 python -m pytest -qq --no-summary -m "parallel[2]"
+	$(RUN) mpiexec -n 1 python -m pytest -q -m "parallel[3]" : -n 2 python -m pytest -qq --disable-warnings -m "parallel[3]"
+	$(RUN) mpiexec -n 1 python -m pytest -q -m "parallel[2]" : -n 1 python -m pytest -qq --disable-warnings -m "parallel[2]"
 
 lint:
 	$(RUN) python -m ruff check .

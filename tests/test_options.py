@@ -17,11 +17,13 @@ def test_view_shows_every_option_with_its_prefix_and_value(base, owner, tmp_path
     saddle = Saddle.random(0)
     solver = saddle.solver({f"{owner}_ipm_rho": 50, f"{owner}_ipm_rtol": 1e-7}, base)
     solver(saddle.b)
-    view, stem = view_of(solver.ksp, tmp_path), f"-{solver.ksp.getOptionsPrefix()}{owner}_ipm_"
+    # The first rank prints, and generated prefixes differ once sub-communicators have made their own solvers.
+    prefix = solver.K.comm.tompi4py().bcast(solver.ksp.getOptionsPrefix())
+    view, stem = view_of(solver.ksp, tmp_path), f"-{prefix}{owner}_ipm_"
     assert re.findall(re.escape(stem) + r"(\w+) \S", view) == NAMES
     assert [number(view, stem + name) for name in ("rho", "lambda", "rtol", "max_it")] == [50, 50, 1e-7, 100]
     assert number(view, "inf-sup constant") == pytest.approx(saddle.singular_values()[0], rel=0.1)
-    assert f"KSP Object: ({solver.ksp.getOptionsPrefix()}ipm_)" in view
+    assert f"KSP Object: ({prefix}ipm_)" in view
 
 
 def test_rtol_sets_the_accuracy():
