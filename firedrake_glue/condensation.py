@@ -16,7 +16,7 @@ from pyop2.compilation import load
 from firedrake_glue.cells import cell_dofs, cell_nodes, element_matrices, is_cell_local
 from firedrake_glue.forms import fill
 from petsc_ipm import matrices
-from petsc_ipm.arrays import Array, Mask
+from petsc_ipm.arrays import Array, Mask, first_row
 from petsc_ipm.errors import IPMError
 from petsc_ipm.inner import InnerKind
 from petsc_ipm.options import Options
@@ -68,7 +68,7 @@ class CondensedOperator:
         on_skeleton[nodes[:, inside]] = False
         self._skeleton = np.flatnonzero(np.repeat(on_skeleton, width))
         self._count = int(on_skeleton.sum())
-        self._first = V.comm.scan(self._count) - self._count
+        self._first = first_row(V.comm, self._count)
         numbers = self._with_halo(np.repeat(self._first + np.cumsum(on_skeleton) - 1.0, width))[::width]
         self._blocks = np.ascontiguousarray(numbers[nodes[:, ~inside]], dtype=PETSc.IntType)
         self._matrix: PETSc.Mat | None = None
