@@ -107,7 +107,8 @@ def main() -> None:
             driver.say(f"  omega^2 = {tau} x {centre:.1f}: steps {steps} (default options: {rows[-1][3]})")
             panels[f"ω² = {tau} × {centre:.0f}"] = w
         # The sign changes across an eigenvalue: show the neighbours that are most opposed.
-        pair = min(pairwise(panels), key=lambda pair: assemble(panels[pair[0]] * panels[pair[1]] * dx))
+        shapes = {title: w / Constant(norm(w)) for title, w in panels.items()}
+        pair = min(pairwise(shapes), key=lambda pair: assemble(shapes[pair[0]] * shapes[pair[1]] * dx))
         pictures.draw(args.output / f"plate-{name}.png", mesh, {title: panels[title] for title in pair}, signed=True)
     header = ["ω²/τ", "τ", "Steps, the paper's options", "Steps, default options", "w at the load"]
     driver.write_table(args.output / "plate.md", header, rows)
