@@ -4,6 +4,6 @@ A mixed problem needs nothing from here but the solver's options. The public cla
 problems whose multiplier space has no basis.
 """
 
-from firedrake_glue.basis_free import BasisFreeProblem, BasisFreeSolver
+from firedrake_glue.problem import BasisFreeProblem, BasisFreeSolver
 
 __all__ = ["BasisFreeProblem", "BasisFreeSolver"]

@@ -1,9 +1,10 @@
-"""The element matrices of a form, cell by cell.
+"""Fields and forms, cell by cell.
 
-Firedrake has no public way to get them, so this file, and no other, builds on the classes behind `assemble`.
+Firedrake has no public way to get element matrices, so this file builds on the classes behind `assemble`.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -17,7 +18,8 @@ from pyop2 import op2
 from pyop2.types.set import SetPartition
 from tsfc.kernel_args import OutputKernelArg
 
-from petsc_ipm.arrays import Array, Indices, anywhere
+from firedrake_glue.vectors import fill
+from petsc_ipm.systems.interface import Array, Indices, Mask
 
 RUN_ENTRIES = 500_000  # of element matrices computed at a time
 
@@ -46,12 +48,33 @@ def cell_nodes(V: fd.FunctionSpace) -> Indices:
     return (node_map.values[:, None, :] + layers * node_map.offset).reshape(-1, node_map.arity)
 
 
-def cell_dofs(V: fd.FunctionSpace) -> Indices:
-    """Return the local numbers of the unknowns of each cell that this rank owns."""
-    nodes = cell_nodes(V)
-    return (V.block_size * nodes[:, :, None] + np.arange(V.block_size)).reshape(
-        len(nodes), nodes.shape[1] * V.block_size
-    )
+class FieldCells:
+    """The `Cells` of a one-field space."""
+
+    def __init__(self, V: fd.FunctionSpace) -> None:
+        element = getattr(V.finat_element, "base_element", V.finat_element)
+        inside = [node for nodes in element.entity_dofs()[element.cell.get_dimension()].values() for node in nodes]
+        self.is_interior: Mask = np.isin(np.arange(element.space_dimension()), inside)
+        self.is_restricted, self.block_size, self._V = bool(V.boundary_set), V.block_size, V
+
+    @cached_property
+    def nodes(self) -> Indices:
+        return cell_nodes(self._V)
+
+    @cached_property
+    def _work(self) -> fd.Function:
+        return fd.Function(self._V)
+
+    def with_halo(self, x: Array) -> Array:
+        return fill(self._work, x).dat.data_ro_with_halos.flatten()
+
+    def add_halo(self, x: Array) -> Array:
+        dat = self._work.dat
+        entries = dat.data_wo_with_halos.reshape(-1)
+        entries[:] = x
+        dat.local_to_global_begin(op2.INC)
+        dat.local_to_global_end(op2.INC)
+        return entries[: dat.dataset.size * self.block_size].copy()
 
 
 def cell_space(V: fd.FunctionSpace) -> fd.FunctionSpace:
@@ -113,7 +136,7 @@ def precontracted(form: ufl.Form, parameters: dict[str, Any] | None, diagonal: b
 
 
 def element_matrices(form: ufl.Form, parameters: dict[str, Any] | None) -> Iterator[tuple[slice, Array]]:
-    """Yield runs of this rank's cells, in the order of `cell_dofs`, with the matrices of a cell-local form.
+    """Yield runs of this rank's cells, in the order of `cell_nodes`, with the matrices of a cell-local form.
 
     Each array is overwritten by the next: storing all at once would cost more than computing them.
     """
@@ -128,7 +151,7 @@ def element_matrices(form: ufl.Form, parameters: dict[str, Any] | None) -> Itera
     ]
     # Loops over facets, subdomains or columns do not meet the cells in order, and are run in one go.
     in_order = not V.mesh().extruded and all(builder._iterset is V.mesh().cell_set for builder in builders)
-    in_order = not anywhere(V.comm, not (in_order and np.array_equal(order, np.arange(len(order)))))
+    in_order = V.comm.allreduce(in_order and np.array_equal(order, np.arange(len(order))), MPI.LAND)
     length = max(1, RUN_ENTRIES // width**2 if in_order else cells.node_set.total_size)
     dat = op2.Dat(op2.Set(length, comm=V.comm) ** (width * width))
     loops = [builder.into_slots(dat, cells) for builder in builders]
@@ -147,13 +170,3 @@ def element_matrices(form: ufl.Form, parameters: dict[str, Any] | None) -> Itera
         for loop in loops:
             loop._compute(SetPartition(loop.iterset, start, count))
         yield slice(start, start + count), matrices[:count]
-
-
-def all_element_matrices(form: ufl.Form, parameters: dict[str, Any] | None) -> Array:
-    """Return the matrices of `element_matrices` as one array."""
-    V = form.arguments()[0].function_space()
-    cells, width = len(cell_nodes(V)), V.cell_node_map().arity * V.block_size
-    matrices = np.empty((cells, width, width))
-    for run, part in element_matrices(form, parameters):
-        matrices[run] = part
-    return matrices

@@ -1,105 +1,87 @@
-"""A user's mixed form, cut into blocks that act on arrays."""
+"""A UFL form as the solver's `Form` and `Operator`."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
+from firedrake import dmhooks
 from firedrake.assemble import get_assembler
-from firedrake.formmanipulation import ExtractSubBlock, subspace
-from ufl.algorithms import expand_derivatives
+from firedrake.solving_utils import _SNESContext
+from petsc4py import PETSc
 
-from petsc_ipm.arrays import Array, Mask, values
-from petsc_ipm.fields import Field
-
-
-def to_array(function: fd.Function | fd.Cofunction) -> Array:
-    """Return the entries that this rank owns, in the order of PETSc's vectors."""
-    with function.dat.vec_ro as vec:
-        return values(vec)
+from firedrake_glue.cells import element_matrices, is_cell_local, precontracted
+from firedrake_glue.transfer import RepairingTransfer, needs_repair
+from firedrake_glue.vectors import fill, to_array
+from petsc_ipm.systems.interface import Array, Operator
 
 
-def fill(function: fd.Function, entries: Array) -> fd.Function:
-    """Set the entries that this rank owns."""
-    with function.dat.vec_wo as vec:
-        vec.setArray(entries)
-    return function
+class BilinearForm:
+    """A bilinear form with its boundary conditions. Each way to use it is compiled when it is first asked for."""
 
+    def __init__(self, form: ufl.Form, parameters: Any, bcs: Sequence[Any] = (), appctx: Any = None) -> None:
+        self.ufl, self.parameters, self.bcs, self.appctx = form, parameters, bcs, appctx or {}
+        self.is_cell_local = is_cell_local(form)
+        self._operator: Operator | None = None
 
-def constrained(V: fd.FunctionSpace, bcs: Sequence[fd.DirichletBC]) -> Mask:
-    """Return which of this rank's unknowns have a Dirichlet condition."""
-    marks = fd.Function(V)
-    for bc in bcs:
-        bc.set(marks, 1)
-    return to_array(marks) != 0
-
-
-class FormAction:
-    """A bilinear form that is applied to arrays, without a matrix and without boundary conditions."""
-
-    def __init__(self, form: ufl.Form, parameters: dict[str, Any] | None) -> None:
-        test, trial = form.arguments()
-        self._x, self._y = fd.Function(trial.function_space()), fd.Cofunction(test.function_space().dual())
-        self._assemble = get_assembler(fd.action(form, self._x), form_compiler_parameters=parameters).assemble
+    @cached_property
+    def _action(self) -> tuple[fd.Function, fd.Cofunction, Any]:
+        test, trial = (argument.function_space() for argument in self.ufl.arguments())
+        x = fd.Function(trial)
+        return (
+            x,
+            fd.Cofunction(test.dual()),
+            get_assembler(fd.action(self.ufl, x), form_compiler_parameters=self.parameters),
+        )
 
     def __call__(self, x: Array) -> Array:
-        fill(self._x, x)
-        return to_array(self._assemble(tensor=self._y))
+        source, target, assembler = self._action
+        fill(source, x)
+        return to_array(assembler.assemble(tensor=target))
 
-
-@dataclass(frozen=True)
-class MixedForm:
-    """The form behind a Firedrake operator, with what is needed to assemble it."""
-
-    form: ufl.Form
-    bcs: tuple[Any, ...]
-    parameters: dict[str, Any] | None
-    appctx: dict[str, Any]
-    state: fd.Function | None
-
-    @property
-    def space(self) -> fd.FunctionSpace:
-        """The mixed space."""
-        return self.form.arguments()[1].function_space()
+    def diagonal(self) -> Array:
+        form = precontracted(self.ufl, self.parameters, diagonal=True)
+        return to_array(get_assembler(form, diagonal=True, form_compiler_parameters=self.parameters).assemble())
 
     @cached_property
-    def fields(self) -> list[Field]:
-        """The fields, which each rank stores one after the other."""
-        number = np.repeat(np.arange(len(self.space)), [V.dof_dset.layout_vec.local_size for V in self.space])
-        return [Field(V.name, number == i) for i, V in enumerate(self.space)]
+    def _assembly(self) -> tuple[Any, Any]:
+        has_reals = any(V.ufl_element().family() == "Real" for V in self.ufl.arguments()[0].function_space())
+        mat_type = "nest" if has_reals and len(self.ufl.arguments()[0].function_space()) > 1 else "aij"
+        assembler = get_assembler(
+            self.ufl, bcs=self.bcs, form_compiler_parameters=self.parameters, mat_type=mat_type, sub_mat_type="aij"
+        )
+        return assembler, assembler.allocate()
 
-    def rows(self, fields: Sequence[int]) -> Mask:
-        """Return which of this rank's rows are in these fields."""
-        return np.any([self.fields[i].rows for i in fields], axis=0)
+    def matrix(self) -> PETSc.Mat:
+        assembler, tensor = self._assembly
+        return assembler.assemble(tensor=tensor).petscmat
 
-    def subspace(self, fields: Sequence[int]) -> fd.FunctionSpace:
-        """Return the space of these fields alone."""
-        return subspace(self.space, fields)
+    def cell_matrices(self) -> Iterator[tuple[slice, Array]]:
+        return element_matrices(self.ufl, self.parameters)
 
-    @cached_property
-    def _expanded(self) -> ufl.Form:
-        return expand_derivatives(self.form)
+    def operator(self, prefix: str, mat_type: str | None, is_factored: bool) -> Operator:
+        self._operator = self._operator or FormOperator(self, prefix, mat_type or "aij", is_factored)
+        return self._operator
 
-    @cached_property
-    def _blocks(self) -> dict[tuple, ufl.BaseForm]:
-        return {}
 
-    def block(self, rows: Sequence[int], columns: Sequence[int]) -> ufl.Form | None:
-        """Return a block as a form on its own spaces, or None if it is zero."""
-        key = tuple(rows), tuple(columns)
-        if key not in self._blocks:
-            self._blocks[key] = ExtractSubBlock().split(self._expanded, key)
-        return None if isinstance(self._blocks[key], ufl.ZeroBaseForm) else self._blocks[key]
+class FormOperator:
+    """An ordinary Firedrake operator, with the DM and the forms that multigrid and patches look for."""
 
-    def bcs_on(self, fields: Sequence[int]) -> list[fd.DirichletBC]:
-        """Return the homogeneous Dirichlet conditions on the space of these fields."""
-        V = self.subspace(fields)
-        spaces = [bc.as_subspace(fields, V, use_split=False) for bc in self.bcs]
-        return [
-            fd.DirichletBC(space, 0, bc.sub_domain)
-            for bc, space in zip(self.bcs, spaces, strict=True)
-            if space is not None
-        ]
+    def __init__(self, form: BilinearForm, prefix: str, mat_type: str, is_factored: bool) -> None:
+        a = precontracted(form.ufl, form.parameters) if is_factored else form.ufl
+        V = a.arguments()[0].function_space()
+        problem = fd.LinearVariationalProblem(a, 0, fd.Function(V), form.bcs, form_compiler_parameters=form.parameters)
+        appctx = {key: value for key, value in form.appctx.items() if key != "state"}
+        self._ctx = _SNESContext(problem, mat_type, mat_type, appctx=appctx, options_prefix=prefix)
+        self.dm = None if is_factored else V.dm
+        if self.dm and needs_repair(V) and not PETSc.Options(prefix).hasName("mg_transfer_manager"):
+            self._ctx.transfer_manager = RepairingTransfer()
+
+    def assemble(self) -> PETSc.Mat:
+        self._ctx._assemble_jac(self._ctx._jac)
+        return self._ctx._jac.petscmat
+
+    def context(self) -> AbstractContextManager:
+        return dmhooks.add_hooks(self.dm, self, appctx=self._ctx) if self.dm else nullcontext()

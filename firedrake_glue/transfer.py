@@ -13,9 +13,8 @@ from firedrake import dmhooks
 from firedrake.mg.utils import get_level
 from petsc4py import PETSc
 
-from firedrake_glue.forms import fill, to_array
-from petsc_ipm.arrays import Array, Indices, MatAction, values
-from petsc_ipm.matrices import has_entries
+from firedrake_glue.vectors import to_array
+from petsc_ipm.systems.interface import Indices
 
 
 def needs_repair(V: fd.FunctionSpace) -> bool:
@@ -35,28 +34,17 @@ def _inside_coarse_cells(V: fd.FunctionSpace) -> Indices:
     return np.flatnonzero(to_array(fd.Function(V).interpolate(bubble * fd.Constant(np.ones(V.value_shape)))) > 1e-10)
 
 
-class _CellSolver:
-    """Solves with one level's operator inside each coarse cell, which needs no communication."""
-
-    def __init__(self, V: fd.FunctionSpace, A: PETSc.Mat) -> None:
-        self.A, self._rows = MatAction(A), _inside_coarse_cells(V)
-        self._state = None
-
-    def __call__(self, r: Array, transposed: bool) -> Array:
-        A = self.A.mat
-        if self._state != A.stateGet():
-            rows = PETSc.IS().createGeneral(self._rows.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-            blocks = A.getDiagonalBlock().createSubMatrix(rows, rows)
-            self._pc = PETSc.PC().create(PETSc.COMM_SELF)
-            self._pc.setType("lu")
-            self._pc.setOperators(blocks)
-            self._x, self._b = blocks.createVecs()
-            self._state = A.stateGet()
-        self._b.setArray(r[self._rows])
-        (self._pc.applyTranspose if transposed else self._pc.apply)(self._b, self._x)
-        x = np.zeros(len(r))
-        x[self._rows] = values(self._x)
-        return x
+def _cell_solver(V: fd.FunctionSpace, A: PETSc.Mat) -> PETSc.PC:
+    """Return the solver with one level's operator inside each coarse cell. It follows changes to A."""
+    rows = A.getOwnershipRange()[0] + _inside_coarse_cells(V)
+    pc = PETSc.PC().create(A.comm)
+    pc.setType("asm")
+    pc.setOperators(A)
+    pc.setASMOverlap(0)
+    pc.setASMLocalSubdomains(1, [PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=PETSc.COMM_SELF)])
+    pc.setUp()
+    pc.getASMSubKSP()[0].pc.setType("lu")
+    return pc
 
 
 class RepairingTransfer(fd.TransferManager):
@@ -64,24 +52,30 @@ class RepairingTransfer(fd.TransferManager):
 
     def __init__(self) -> None:
         super().__init__()
-        self._solvers: dict[fd.FunctionSpace, _CellSolver] = {}
+        self._solvers: dict[fd.FunctionSpace, tuple[PETSc.Mat, PETSc.PC, PETSc.Vec, PETSc.Vec]] = {}
 
-    def _solver(self, V: fd.FunctionSpace) -> _CellSolver | None:
+    def _solver(self, V: fd.FunctionSpace) -> tuple[PETSc.Mat, PETSc.PC, PETSc.Vec, PETSc.Vec] | None:
         if V not in self._solvers:
             ctx = dmhooks.get_appctx(V.dm)
-            if ctx is None or ctx._x.function_space() != V or not has_entries(ctx._jac.petscmat):
+            if ctx is None or ctx._x.function_space() != V or (A := ctx._jac.petscmat).getType() == "python":
                 return None
-            self._solvers[V] = _CellSolver(V, ctx._jac.petscmat)
+            self._solvers[V] = A, _cell_solver(V, A), *A.createVecs()
         return self._solvers[V]
 
     def prolong(self, uc: fd.Function, uf: fd.Function) -> None:
         super().prolong(uc, uf)
-        if solve := self._solver(uf.function_space()):
-            u = to_array(uf)
-            fill(uf, u - solve(solve.A(u), False))
+        if solver := self._solver(uf.function_space()):
+            A, pc, x, y = solver
+            with uf.dat.vec as u:
+                A.mult(u, y)
+                pc.apply(y, x)
+                u.axpy(-1, x)
 
     def restrict(self, source: fd.Cofunction, target: fd.Cofunction) -> None:
-        if solve := self._solver(source.function_space().dual()):
-            r = to_array(source)
-            source = fill(fd.Cofunction(source.function_space()), r - solve.A(solve(r, True), True))
+        if solver := self._solver(source.function_space().dual()):
+            (A, pc, x, y), source = solver, source.copy(deepcopy=True)
+            with source.dat.vec as r:
+                pc.applyTranspose(r, x)
+                A.multTranspose(x, y)
+                r.axpy(-1, y)
         fd.restrict(source, target)

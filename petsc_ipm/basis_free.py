@@ -6,12 +6,12 @@ import numpy as np
 import petsctools
 from petsc4py import PETSc
 
-from petsc_ipm import matrices
-from petsc_ipm.arrays import MatAction, values
 from petsc_ipm.errors import IPMError
+from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg.arrays import MatAction, values
 from petsc_ipm.pc import IPMPC
 
-PLUGIN_PARAMETERS = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "petsc_ipm.IPMPC"}
+_PARAMETERS = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "petsc_ipm.IPMPC"}
 
 
 class BasisFreeSolver:
@@ -44,7 +44,7 @@ class BasisFreeSolver:
         self._gram, self._split = MatAction(M), unknowns_here
         self._x, self._b = K.createVecs()
         self._options = petsctools.OptionsManager(
-            PLUGIN_PARAMETERS | petsctools.flatten_parameters(solver_parameters or {}), options_prefix
+            _PARAMETERS | petsctools.flatten_parameters(solver_parameters or {}), options_prefix
         )
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOperators(K)
@@ -65,7 +65,7 @@ class BasisFreeSolver:
             raise IPMError("Give either the functional G or its representative g, not both.")
         data = self._gram(values(g)) if g else values(G) if G else np.zeros(p.getLocalSize())
         self._b.setArray(np.concatenate([values(F), data]))
-        self.plugin._project = bool(G)
+        self.plugin.setFirstStage(bool(G))
         with self._options.inserted_options():
             self.ksp.solve(self._b, self._x)
         if self.ksp.getConvergedReason() < 0:

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from petsc4py import PETSc
 
-from petsc_ipm.arrays import Array
+from petsc_ipm.linalg.arrays import Array
 from petsc_ipm.options import Options
-from petsc_ipm.plugin import Owner, Plugin
-from petsc_ipm.progress import Residuals
+from petsc_ipm.plugin.context import Owner, Plugin
+from petsc_ipm.verdict.stopping import Residuals
 
 _PETSC_DEFAULT_MAX_IT = 10000
 
@@ -40,7 +40,7 @@ class IPMKSP(Plugin):
         return replace(options, max_it=max(1, min(limit, options.max_it or limit)))
 
     def _run(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
-        def monitor(solves: int, iterate: Array, now: Residuals, reduction: float, _: int) -> None:
+        def monitor(solves: int, iterate: Array, now: Residuals, reduction: float, _: bool) -> None:
             x.setArray(iterate)
             ksp.setIterationNumber(solves)
             ksp.setResidualNorm(reduction * now.euclidean)
@@ -49,7 +49,7 @@ class IPMKSP(Plugin):
 
         if ksp.pc.getType() != "none":
             ksp.pc.setType("none")
-        self._solve(ksp, b, x, ksp.getInitialGuessNonzero(), transposed, monitor)
+        self._solve(ksp, b, x, transposed, ksp.getInitialGuessNonzero(), monitor=monitor)
         K = ksp.getOperators()[0]
         if null_space := (K.getTransposeNullSpace() if transposed else K.getNullSpace()):
             null_space.remove(x)

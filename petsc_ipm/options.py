@@ -1,9 +1,9 @@
-"""The solver's options, read in one place into one frozen, validated object."""
+"""The solver's options, read in one place into frozen, validated objects."""
 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 from petsc4py import PETSc
@@ -11,97 +11,50 @@ from petsc4py import PETSc
 from petsc_ipm.errors import IPMError
 
 
-class _Option(NamedTuple):
-    attribute: str
-    parse: Callable[[str], Any]
+class _Kind(NamedTuple):
     expected: str
-    default: str
-    meaning: str
+    parse: Callable[[str], Any]
+    is_valid: Callable[[Any], bool] = lambda _: True
 
 
-def _positive(text: str) -> float:
-    value = float(text)
-    if not 0 < value < math.inf:
-        raise ValueError(text)
-    return value
-
-
-def _fraction(text: str) -> float:
-    if _positive(text) >= 1:
-        raise ValueError(text)
-    return float(text)
-
-
-def _count(text: str) -> int:
-    if not _positive(text).is_integer():
-        raise ValueError(text)
-    return int(float(text))
-
-
-def _choice(values: dict[str, Any]) -> Callable[[str], Any]:
-    return lambda text: values[text.lower()]
-
-
-def _names(text: str) -> tuple[str, ...]:
-    names = tuple(name.strip() for name in text.split(","))
-    if not all(names):
-        raise ValueError(text)
-    return names
+def _whole(text: str) -> int:
+    return int(float(text)) if float(text).is_integer() else 0
 
 
 _TRUTH = dict.fromkeys(["", "1", "true", "yes", "on"], True) | dict.fromkeys(["0", "false", "no", "off"], False)
-_POSITIVE = _positive, "a positive number"
-_COUNT = _count, "a positive whole number"
-_FLAG = _choice(_TRUTH), "true or false"
+_DRIVERS = "auto", "none", "cg", "gmres", "fgmres"
+_POSITIVE = _Kind("a positive number", float, lambda x: 0 < x < math.inf)
+_NONNEGATIVE = _Kind("zero or a positive number", float, lambda x: 0 <= x < math.inf)
+_FRACTION = _Kind("a number between 0 and 1", float, lambda x: 0 < x < 1)
+_COUNT = _Kind("a positive whole number", _whole, lambda n: n > 0)
+_FLAG = _Kind("true or false", lambda text: _TRUTH[text.lower()])
+_SWITCH = _Kind("auto, true or false", lambda text: {**_TRUTH, "auto": None}[text.lower()])
+_DRIVER = _Kind("one of " + ", ".join(_DRIVERS), str.lower, _DRIVERS.__contains__)
+_NAMES = _Kind("a list of field numbers or names", lambda text: tuple(map(str.strip, text.split(","))), all)
 
-_OPTIONS = {
-    "rho": _Option("rho", *_POSITIVE, "from the operators' scale", "multiplier step and penalty"),
-    "lambda": _Option("lam", *_POSITIVE, "rho", "penalty, where it differs from rho"),
-    "rtol": _Option("rtol", _fraction, "a number between 0 and 1", "1e-10", "relative tolerance on both equations"),
-    "tol2": _Option("tol2", *_POSITIVE, "unset", "absolute test ||Du - g|| < tol2, in place of the relative one"),
-    "tol1": _Option("tol1", *_POSITIVE, "tol2/5", "tolerance of the first stage, which projects g onto DV"),
-    "max_it": _Option("max_it", *_COUNT, "100", "most inner solves in a stage; reaching it is a failure"),
-    "its": _Option("its", *_COUNT, "unset", "take exactly this many steps, with no test"),
-    "acceleration": _Option(
-        "acceleration",
-        _choice({name: name for name in ("auto", "none", "cg", "gmres")}),
-        "one of auto, none, cg, gmres",
-        "auto",
-        "Krylov method on the multiplier: auto, none, cg or gmres",
-    ),
-    "multiplier_fields": _Option(
-        "multiplier_fields", _names, "a list of field numbers or names", "detected", "which fields are multipliers"
-    ),
-    "condense": _Option(
-        "condense",
-        _choice(_TRUTH | {"auto": None}),
-        "auto, true or false",
-        "auto",
-        "eliminate cell-interior unknowns before the factorisation",
-    ),
-    "monitor": _Option("monitor", *_FLAG, "false", "print the residuals of each step"),
-    "converged_reason": _Option("converged_reason", *_FLAG, "false", "print why each solve ended"),
-}
+
+def _option(kind: _Kind, shown: str, meaning: str, default: Any = None) -> Any:
+    return field(default=default, metadata={"kind": kind, "shown": shown, "meaning": meaning})
 
 
 @dataclass(frozen=True)
 class Options:
-    """What the user asked for. ``None`` leaves a choice to the solver."""
+    """What the user asked for. ``None`` leaves a choice to the strategy."""
 
     prefix: str = ""
     owner: str = "pc"
-    rho: float | None = None
-    lam: float | None = None
-    rtol: float = 1e-10
-    tol2: float | None = None
-    tol1: float | None = None
-    max_it: int | None = None
-    its: int | None = None
-    acceleration: str = "auto"
-    multiplier_fields: tuple[str, ...] | None = None
-    condense: bool | None = None
-    monitor: bool = False
-    converged_reason: bool = False
+    rho: float | None = _option(_POSITIVE, "from the operators' scale", "multiplier step and penalty")
+    lam: float | None = _option(_NONNEGATIVE, "rho", "penalty, where it differs from rho; 0 is Uzawa's method")
+    rtol: float = _option(_FRACTION, "1e-10", "relative tolerance on both equations", 1e-10)
+    tol2: float | None = _option(_POSITIVE, "unset", "absolute test ||Du - g|| < tol2, in place of the relative one")
+    tol1: float | None = _option(_POSITIVE, "tol2/5", "tolerance of the first stage, which projects g onto DV")
+    max_it: int | None = _option(_COUNT, "100", "most inner solves in a stage (1000 for lambda 0); more is a failure")
+    its: int | None = _option(_COUNT, "unset", "take exactly this many steps, with no test")
+    acceleration: str = _option(_DRIVER, "auto", "none, cg or gmres on the multiplier, fgmres on all, or auto", "auto")
+    multiplier_fields: tuple[str, ...] | None = _option(_NAMES, "detected", "which fields are multipliers")
+    condense: bool | None = _option(_SWITCH, "auto", "eliminate cell-interior unknowns before the factorisation")
+    monitor: bool = _option(_FLAG, "false", "print the residuals of each step", False)
+    converged_reason: bool = _option(_FLAG, "false", "print why each solve ended", False)
 
     def __post_init__(self) -> None:
         if self.tol1 is not None and self.tol2 is not None and self.tol1 >= self.tol2:
@@ -113,19 +66,17 @@ class Options:
     @classmethod
     def read(cls, prefix: str | None, owner: str) -> "Options":
         """Read ``-<prefix><owner>_ipm_*`` from PETSc's options database."""
-        prefix = prefix or ""
-        stem = f"{prefix}{owner}_ipm_"
-        database = PETSc.Options()
-        given = {}
+        stem, database, given = f"{prefix or ''}{owner}_ipm_", PETSc.Options(), {}
         for name, option in _OPTIONS.items():
-            if not database.hasName(stem + name):
-                continue
-            text = (database.getString(stem + name, "") or "").strip()
-            try:
-                given[option.attribute] = option.parse(text)
-            except (ValueError, KeyError):
-                raise IPMError(f"-{stem}{name} must be {option.expected}, not '{text}'.") from None
-        return cls(prefix, owner, **given)
+            if database.hasName(stem + name):
+                text, kind = (database.getString(stem + name, "") or "").strip(), option.metadata["kind"]
+                try:
+                    given[option.name] = kind.parse(text)
+                    if not kind.is_valid(given[option.name]):
+                        raise ValueError(text)
+                except (ValueError, KeyError):
+                    raise IPMError(f"-{stem}{name} must be {kind.expected}, not '{text}'.") from None
+        return cls(prefix or "", owner, **given)
 
     def flag(self, name: str) -> str:
         """Return an option as the user would type it."""
@@ -133,40 +84,63 @@ class Options:
 
     @property
     def inner_prefix(self) -> str:
-        """The options prefix of the inner solver."""
         return self.prefix + "ipm_"
 
     @property
-    def step_limit(self) -> int:
-        """The most inner solves that a stage may take."""
-        return self.max_it or 100
-
-    @property
     def chooses_rho(self) -> bool:
-        """Whether the penalty is the solver's to choose and change."""
-        return self.rho is None and self.lam is None
+        """Whether ρ, and with it the inner product of Q, is the solver's to choose."""
+        return self.rho is None and not self.lam
 
-    def listing(self, decided: dict[str, Any]) -> list[str]:
-        """Return a line for each option with its value: the one given, or else the one in `decided`."""
-        decided = {"max_it": self.step_limit, "tol1": self.tol2 and self.tol2 / 5} | decided
-        lines = []
+    def listing(self, decided: dict[str, Any]) -> Iterator[str]:
+        """Yield a line for each option with its value: the one given, or else the one in `decided`."""
         for name, option in _OPTIONS.items():
-            given = getattr(self, option.attribute)
-            value = decided.get(name) if given is None else given
+            value = decided.get(name) if getattr(self, option.name) is None else getattr(self, option.name)
             if value is None:
-                text = "unset" if name in ("tol1", "tol2", "its") else option.default
-            else:
-                text = (
-                    f"{value:g}" if isinstance(value, float) else ",".join(value) if isinstance(value, tuple) else value
-                )
-            lines.append(f"{self.flag(name)} {str(text).lower() if isinstance(text, bool) else text}")
-        return lines
+                value = "unset" if name == "tol1" else option.metadata["shown"]
+            text = f"{value:g}" if isinstance(value, float) else ",".join(value) if isinstance(value, tuple) else value
+            yield f"{self.flag(name)} {str(text).lower() if isinstance(text, bool) else text}"
 
     def help(self) -> str:
         """Return the text for ``-help``."""
-        lines = [f"  {self.flag(name)} <{option.default}>: {option.meaning}" for name, option in _OPTIONS.items()]
+        lines = ["  {} <{shown}>: {meaning}".format(self.flag(name), **o.metadata) for name, o in _OPTIONS.items()]
         inner = f"  -{self.inner_prefix}ksp_*, -{self.inner_prefix}pc_* <MUMPS>: the inner solver"
         return "\n".join(["Iterated penalty method (IPM) options:", *lines, inner])
+
+
+_OPTIONS = {"lambda" if option.name == "lam" else option.name: option for option in fields(Options) if option.metadata}
+
+
+@dataclass(frozen=True)
+class InnerOptions:
+    """Those of PETSc's options for the inner solver that affect the rest of the method."""
+
+    prefix: str = "ipm_"
+    ksp_type: str | None = None
+    ksp_rtol: str | None = None
+    pc_type: str | None = None
+    pc_python_type: str = ""
+    pc_factor_mat_solver_type: str = "mumps"
+    pc_precision: str = "double"
+    mat_type: str | None = None
+
+    @classmethod
+    def read(cls, prefix: str) -> "InnerOptions":
+        """Look them up under the inner solver's prefix."""
+        given = {option.name: PETSc.Options(prefix).getString(option.name, "") for option in fields(cls)[1:]}
+        return cls(prefix, **{name: text for name, text in given.items() if text})
+
+    @property
+    def direct(self) -> bool:
+        return self.pc_type in (None, "lu", "cholesky")
+
+    @property
+    def by_mumps(self) -> bool:
+        return self.direct and self.pc_factor_mat_solver_type == "mumps"
+
+    @property
+    def pivots(self) -> bool:
+        """Whether the factorisation is known to cope with an indefinite matrix."""
+        return self.direct and self.pc_factor_mat_solver_type in ("mumps", "umfpack", "superlu", "superlu_dist")
 
 
 @contextmanager

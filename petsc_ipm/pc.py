@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.errors import Reason
-from petsc_ipm.plugin import Plugin
+from petsc_ipm.plugin.context import Plugin
 
 
 class IPMPC(Plugin):
@@ -21,7 +21,7 @@ class IPMPC(Plugin):
     """
 
     _owner_kind = "pc"
-    _outer_iterates = False
+    _is_nested = _outer_iterates = False  # whether this right-hand side, and the next, come from an outer iteration
 
     def setUp(self, pc: PETSc.PC) -> None:
         self._set_up(pc)
@@ -41,7 +41,7 @@ class IPMPC(Plugin):
         self._apply(pc, b, x, transposed=True)
 
     def _apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
-        self._solve(pc, b, x, guess=False, transposed=transposed, monitor=None)
+        self._solve(pc, b, x, transposed, is_nested=self._is_nested)
         self._is_nested = self._is_nested or self._outer_iterates
         failed = self.reason < 0
         pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR if failed else PETSc.PC.FailedReason.NOERROR)

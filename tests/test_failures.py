@@ -19,6 +19,7 @@ BAD_OPTIONS = [
         ({f"pc_ipm_{name}": value}, f"pc_ipm_{name} must be")
         for name in ("rho", "lambda")
         for value in (-1, 0, "nan", "x")
+        if (name, value) != ("lambda", 0)
     ),
     ({"pc_ipm_rho": None}, "pc_ipm_rho must be"),
     ({"pc_ipm_rtol": 2}, "pc_ipm_rtol must be"),

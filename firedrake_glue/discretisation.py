@@ -1,0 +1,171 @@
+"""The mixed form behind a Firedrake operator, as the solver's `Discretisation`. The core enters the glue here."""
+
+from ctypes import CDLL
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import petsctools
+import ufl
+from firedrake import dmhooks
+from firedrake.formmanipulation import ExtractSubBlock, subspace
+from firedrake.matrix import MatrixBase
+from firedrake.matrix_free.operators import ImplicitMatrixContext
+from mpi4py import MPI
+from petsc4py import PETSc
+from pyop2.compilation import load
+from ufl.algorithms import expand_derivatives
+
+from firedrake_glue.cells import FieldCells, cell_nodes, cell_space
+from firedrake_glue.forms import BilinearForm
+from firedrake_glue.penalty import derive_penalty, has_mass_term, l2_product, smooth_function, weighted
+from firedrake_glue.vectors import to_array
+from petsc_ipm.systems.interface import Array, Cells, Discretisation, Fields, Form, Mask, Unsuitable
+
+
+def find(K: PETSc.Mat, dm: PETSc.DM | None, prefix: str, has_entries: bool, **hints: Any) -> Discretisation | None:
+    """Return the discretisation behind K, or None if it has no form."""
+    ctx = dmhooks.get_appctx(dm) if dm else None
+    if K.getType() == "python" and isinstance(context := K.getPythonContext(), ImplicitMatrixContext):
+        form, bcs, parameters, appctx = context.a, context.bcs, context.fc_params, context.appctx
+    elif ctx and has_entries:
+        is_second = ctx.Jp is not None and "_pjac" in vars(ctx) and ctx._pjac.petscmat == K
+        form, bcs = (ctx.Jp, ctx.bcs_Jp) if is_second else (ctx.J, ctx.bcs_J)
+        parameters, appctx = ctx.fcp, ctx.appctx
+        if isinstance(form, MatrixBase):
+            form, bcs = form.a, form.bcs
+    else:
+        return None
+    if not isinstance(form, ufl.Form) or form.arguments()[0].function_space().dof_dset.layout_vec.size != K.size[0]:
+        return None
+    # Firedrake obeys the presets' -mat_type without telling PETSc, which would then report it as unused.
+    PETSc.Options(prefix).hasName("mat_type")
+    return MixedForm(BilinearForm(form, parameters, tuple(bcs), appctx), ctx._x if ctx else None, **hints)
+
+
+def _is_real(V: fd.FunctionSpace) -> bool:
+    return V.ufl_element().family() == "Real"
+
+
+class MixedForm:
+    """A user's mixed form, cut into blocks. `Discretisation` says what each method returns."""
+
+    def __init__(
+        self, form: BilinearForm, state: fd.Function | None, penalty_form: Any = None, inner_product: Any = None
+    ) -> None:
+        self.form: Form = form
+        self._whole, self._W, self._expanded = (
+            form,
+            form.ufl.arguments()[1].function_space(),
+            expand_derivatives(form.ufl),
+        )
+        self.names, self.sizes = [V.name for V in self._W], [V.dof_dset.layout_vec.local_size for V in self._W]
+        self._state = state if state is not None and state.function_space() == self._W else None
+        self._product = inner_product or form.appctx.get("ipm_inner_product") or l2_product
+        self._given = penalty_form or form.appctx.get("ipm_penalty")
+        self.insists_on_penalty = self._given is not None and not form.appctx.get("ipm_penalty_is_tentative")
+        self._blocks: dict[tuple[Fields, Fields], ufl.BaseForm] = {}
+        self._penalties: dict[int, ufl.Form] = {}
+        self._coefficients: dict[int, fd.Constant | fd.Function] = {}
+        self._penalised: dict[float, Form] = {}  # by the sign of A
+
+    def _block(self, rows: Fields, columns: Fields) -> ufl.Form | None:
+        if (key := (rows, columns)) not in self._blocks:
+            self._blocks[key] = ExtractSubBlock().split(self._expanded, key)
+        return None if isinstance(self._blocks[key], ufl.ZeroBaseForm) else self._blocks[key]
+
+    def block(self, rows: Fields, columns: Fields) -> Form | None:
+        block = self._block(rows, columns)
+        return None if block is None else BilinearForm(block, self._whole.parameters)
+
+    def gram(self, field: int) -> Form:
+        Q = subspace(self._W, [field])
+        p, q = fd.TrialFunction(Q), fd.TestFunction(Q)
+        if self._product is l2_product and Q.ufl_element().family() == "HDiv Trace":
+            inside, boundary = (fd.dS_h + fd.dS_v, fd.ds_tb + fd.ds_v) if Q.mesh().extruded else (fd.dS, fd.ds)
+            return BilinearForm(fd.inner(p("+"), q("+")) * inside + fd.inner(p, q) * boundary, self._whole.parameters)
+        return BilinearForm(self._product(p, q), self._whole.parameters)
+
+    def penalty(self, primal: Fields, field: int) -> Form:
+        given, V = self._given, subspace(self._W, primal)
+        if given is None:
+            penalty = None if (block := self._block(primal, (field,))) is None else derive_penalty(block)
+        elif len(primal) + 1 < len(self._W):  # one form cannot be shared out among several multipliers
+            penalty = None
+        elif not isinstance(given, ufl.Form):
+            penalty = given(fd.TrialFunction(V), fd.TestFunction(V))
+        elif len(given.arguments()[0].function_space()) == len(self._W):
+            penalty = ExtractSubBlock().split(given, (primal, primal))
+        else:
+            arguments = fd.TestFunction(V), fd.TrialFunction(V)
+            penalty = ufl.replace(given, dict(zip(given.arguments(), arguments, strict=True)))
+        if penalty is None:
+            raise Unsuitable
+        self._penalties[field] = penalty
+        return BilinearForm(penalty, self._whole.parameters)
+
+    def penalised(self, primal: Fields, sign: float, weights: dict[int, Array | float]) -> Form:
+        for field, weight in weights.items():
+            # A Constant keeps the form fit for TSFC's tensor mode.
+            if field not in self._coefficients or (
+                np.ndim(weight) and isinstance(self._coefficients[field], fd.Constant)
+            ):
+                self._coefficients[field] = (
+                    fd.Function(cell_space(self._W[field])) if np.ndim(weight) else fd.Constant(0)
+                )
+                self._penalised = {}
+            if isinstance(coefficient := self._coefficients[field], fd.Constant):
+                coefficient.assign(weight)
+            else:
+                coefficient.dat.data_wo[cell_nodes(coefficient.function_space())[:, 0]] = weight
+        if sign not in self._penalised:
+            a = self._blocks[primal, primal]
+            form = sum((weighted(self._penalties[i], self._coefficients[i]) for i in weights), a if sign > 0 else -a)
+            self._penalised = {sign: BilinearForm(form, self._whole.parameters, self._bcs(primal), self._whole.appctx)}
+        return self._penalised[sign]
+
+    def _bcs(self, primal: Fields) -> list[fd.DirichletBC]:
+        parts = [(bc, bc.as_subspace(primal, subspace(self._W, primal), use_split=False)) for bc in self._whole.bcs]
+        return [fd.DirichletBC(V, 0, bc.sub_domain) for bc, V in parts if V is not None]
+
+    def fixed(self, primal: Fields) -> Mask:
+        is_plain = all(isinstance(bc, fd.DirichletBC) for bc in self._whole.bcs)
+        if not is_plain or len(self._whole.ufl.ufl_domains()) > 1 or any(_is_real(self._W[i]) for i in primal):
+            raise Unsuitable
+        ours, theirs = _marked(subspace(self._W, primal), self._bcs(primal)), _marked(self._W, self._whole.bcs)
+        # This also finds conditions on a multiplier, and subclasses that choose their own nodes.
+        is_primal = np.repeat([i in primal for i in range(len(self._W))], self.sizes)
+        if self._W.comm.allreduce(bool(theirs[~is_primal].any() or (theirs[is_primal] != ours).any()), MPI.LOR):
+            raise Unsuitable
+        return ours
+
+    def cells(self, field: int) -> Cells:
+        if _is_real(self._W[field]):
+            raise Unsuitable
+        return FieldCells(subspace(self._W, [field]))
+
+    def smooth_field(self, primal: Fields) -> Array | None:
+        v = smooth_function(subspace(self._W, primal)) if has_mass_term(self._blocks[primal, primal]) else None
+        return None if v is None else to_array(v)
+
+    def state(self) -> Array | None:
+        return None if self._state is None else to_array(self._state)
+
+    def dense_row(self, block: PETSc.Mat) -> Array | None:
+        # PyOP2's product with the transpose of a Real field's row is wrong in parallel.
+        is_row = block.getType() == "python" and block.size[0] == 1 < block.size[1]
+        return block.getPythonContext().dat.data_ro.ravel() if is_row else None
+
+    def compile(self, code: str) -> CDLL:
+        libraries = [
+            path for flag in ("-L", "-Wl,-rpath,") for path in petsctools.get_petsc_dirs(prefix=flag, subdir="lib")
+        ]
+        includes = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
+        return load(code, "c", cppargs=includes, ldargs=(*libraries, "-lpetsc"), comm=self._W.comm)
+
+
+def _marked(V: fd.FunctionSpace, bcs: Any) -> Mask:
+    marks = fd.Function(V)
+    for bc in bcs:
+        bc.set(marks, 1)
+    return to_array(marks) != 0

@@ -1,0 +1,1 @@
+"""The approximation to (A + λP)⁻¹. It knows nothing of the outer iteration."""

@@ -1,0 +1,148 @@
+"""The inner solver: a plain KSP under the prefix ``ipm_``."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_ipm.errors import PC_FAILED, SolveFailure, reason_name
+from petsc_ipm.linalg.arrays import Array, anywhere, as_vec, dot, norm, values
+from petsc_ipm.options import InnerOptions, overridden
+
+# MUMPS's numbers: controls, their values, and the errors that more workspace cures.
+_ORDERING, _SCALING, _EXTRA_WORKSPACE, _PIVOT_THRESHOLD = 7, 8, 14, 1
+_ORDERINGS = {"AMD": 0, "PORD": 4}
+_WORKSPACE_ERRORS = {-8, -9, -11, -12, -14, -15, -17, -20}
+DEPENDENT = 1e-8  # a unit vector with less than this outside the span of the others adds only rounding to it
+
+
+class InnerSolver:
+    """Solves with one matrix, and turns its troubles into a `SolveFailure`.
+
+    `factorisation` is "cholesky", "lu", or None to leave an iterative solver to the options.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        options: InnerOptions,
+        symmetric: bool,
+        factorisation: str | None,
+        ordering: str = "AMD",
+        dm: PETSc.DM | None = None,
+        context: Callable[[], AbstractContextManager] = nullcontext,
+    ) -> None:
+        self.matrix, self.symmetric, self.context, self._comm = matrix, symmetric, context, matrix.comm.tompi4py()
+        self._options, self._factorisation, self._ordering, self._dm = options, factorisation, ordering, dm
+        self._x, self._b = matrix.createVecs()
+        self._workspace: dict[str, int] = {}
+        self._kernel: list[Array] = []
+        self.ksp = self._new_ksp()
+
+    def _new_ksp(self) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self._comm)
+        ksp.setOptionsPrefix(self._options.prefix)
+        ksp.incrementTabLevel(1)
+        ksp.setOperators(self.matrix)
+        if self._dm:
+            ksp.setDM(self._dm)
+            ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
+        ksp.setType("preonly" if self._factorisation else "fgmres")
+        if self._factorisation:
+            ksp.pc.setType(self._factorisation)
+            ksp.pc.setFactorSolverType(self._options.pc_factor_mat_solver_type)
+        with self.context():
+            ksp.setFromOptions()
+        if self._options.by_mumps:
+            ksp.pc.setFactorSetUpSolverType()
+            self._tune(ksp, {_ORDERING: _ORDERINGS[self._ordering]})
+        return ksp
+
+    @staticmethod
+    def _tune(ksp: PETSc.KSP, controls: dict[int, int], pivot_threshold: float | None = None) -> None:
+        factors = ksp.pc.getFactorMatrix()
+        for number, value in controls.items():
+            factors.setMumpsIcntl(number, value)
+        if pivot_threshold is not None:
+            factors.setMumpsCntl(_PIVOT_THRESHOLD, pivot_threshold)
+        factors.destroy()  # only this reference, which would keep the factors alive
+
+    def set_up(self, pivot: bool, null_vectors: list[Array]) -> None:
+        """Factor the matrix, or set up the preconditioner, for the values that it has just been given."""
+        self._allow_kernel(null_vectors)
+        prefix, by_mumps, error = self._options.prefix, self._options.by_mumps, 0
+        is_tuned = any(map(PETSc.Options(prefix).hasName, ["mat_mumps_cntl_1", "mat_mumps_icntl_8"]))
+        for _ in range(7):
+            if by_mumps and not is_tuned:
+                self._tune(self.ksp, {_SCALING: 7 if pivot else 0}, 0.01 if pivot else 0.0)
+            with self.context(), overridden(prefix, self._workspace):
+                self.ksp.setUp()
+            if not anywhere(self._comm, self.ksp.pc.getFailedReason()):
+                return
+            if by_mumps:
+                factors = self.ksp.pc.getFactorMatrix()
+                error, extra = factors.getMumpsInfog(1), factors.getMumpsIcntl(_EXTRA_WORKSPACE)
+                factors.destroy()
+            # Once MUMPS has failed, PETSc never calls it again for that factorisation.
+            self.ksp.destroy()
+            self.ksp = self._new_ksp()
+            if error not in _WORKSPACE_ERRORS:
+                break
+            self._workspace = {f"mat_mumps_icntl_{_EXTRA_WORKSPACE}": min(3 * max(extra, 0) + 40, 100_000)}
+        detail = f" (MUMPS error {error})" if error else ""
+        raise SolveFailure(PC_FAILED, f"The inner solver (-{prefix}pc_*) failed in its set-up{detail}.")
+
+    def solve(self, b: Array, transposed: bool, rtol: float) -> Array:
+        """Return the solution; an iterative solver stops at `rtol` unless the user has set its tolerance."""
+        ksp, prefix = self.ksp, self._options.prefix
+        if not (self._factorisation or self._options.ksp_rtol):
+            ksp.setTolerances(rtol=rtol)
+        self._b.setArray(b)
+        self._x.zeroEntries()
+        with self.context():
+            (ksp.solveTranspose if transposed and not self.symmetric else ksp.solve)(self._b, self._x)
+        if ksp.getConvergedReason() < 0:
+            ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+            raise SolveFailure(
+                PC_FAILED,
+                f"The inner solver did not converge ({reason_name(ksp.getConvergedReason())} after "
+                f"{ksp.getIterationNumber()} iterations). Try a stronger -{prefix}pc_type, a larger "
+                f"-{prefix}ksp_max_it or a smaller rho.",
+            )
+        return self._outside_kernel(values(self._x))
+
+    def _outside_kernel(self, x: Array) -> Array:
+        for z in self._kernel:
+            x = x - dot(self._comm, z, x) * z
+        return x
+
+    def _allow_kernel(self, null_vectors: list[Array]) -> None:
+        """Make the matrix solvable although these vectors are in its kernel."""
+        self._kernel = []
+        for z in map(self._outside_kernel, null_vectors):
+            if (length := norm(self._comm, z)) > DEPENDENT:
+                self._kernel.append(z / length)
+        if not self._kernel:
+            return
+        if not self._factorisation:
+            null_space = PETSc.NullSpace().create(
+                vectors=[as_vec(z, self._comm) for z in self._kernel], comm=self._comm
+            )
+            self.matrix.setNullSpace(null_space)
+            if self.symmetric:
+                self.matrix.setTransposeNullSpace(null_space)
+            return
+        # Doubling one diagonal entry for each vector pins that unknown to zero and, for a
+        # consistent right-hand side, changes nothing else. Elimination picks independent rows.
+        vectors, springs = np.array(self._kernel), np.zeros(len(self._kernel[0]))
+        for i, vector in enumerate(vectors):
+            self._x.setArray(np.abs(vector))
+            row = self._x.max()[0] - self._x.getOwnershipRange()[0]
+            owned = 0 <= row < len(vector)
+            column = self._comm.allreduce(vectors[:, row].copy() if owned else np.zeros(len(vectors)))
+            vectors[i + 1 :] -= np.outer(column[i + 1 :] / column[i], vector)
+            if owned:
+                springs[row] = 1
+        self._x.setArray(springs * values(self.matrix.getDiagonal(self._b)))
+        self.matrix.setDiagonal(self._x, addv=True)

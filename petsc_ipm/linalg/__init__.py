@@ -1,0 +1,1 @@
+"""Arrays, matrices and Gram matrices: what all the parts compute with."""

@@ -1,0 +1,93 @@
+"""Distributed vectors held as each rank's own numpy array.
+
+The iteration works on arrays, not Vecs, because petsc4py frees a parallel Vec only at a
+collective clean-up: temporaries would pile up over many solves.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike, NDArray
+from petsc4py import PETSc
+
+Array = NDArray[np.floating]
+Indices = NDArray[np.integer]
+Mask = NDArray[np.bool_]
+Action = Callable[[Array], Array]
+
+EPS = float(np.finfo(float).eps)
+
+
+class MatAction:
+    """A Mat that is applied to arrays."""
+
+    def __init__(self, mat: PETSc.Mat) -> None:
+        self.mat = mat
+        self._right, self._left = mat.createVecs()
+
+    def __call__(self, x: Array, transposed: bool = False) -> Array:
+        source, target = (self._left, self._right) if transposed else (self._right, self._left)
+        source.setArray(x)
+        (self.mat.multTranspose if transposed else self.mat.mult)(source, target)
+        return values(target)
+
+
+def values(vec: PETSc.Vec) -> Array:
+    """Return a copy of this rank's entries."""
+    with vec.getBuffer(readonly=True) as array:
+        return array.copy()
+
+
+def as_vec(x: Array, comm: MPI.Comm) -> PETSc.Vec:
+    """Return a new Vec with these local entries."""
+    return PETSc.Vec().createWithArray(np.array(x, dtype=float), size=(len(x), None), comm=comm)
+
+
+def sums(comm: MPI.Comm, *terms: ArrayLike) -> list[float]:
+    """Add up several numbers over the ranks in one reduction."""
+    totals = np.array(terms, dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, totals)
+    return totals.tolist()
+
+
+def first_row(comm: MPI.Comm, size: int) -> int:
+    """Return the global number of this rank's first entry."""
+    return MPI.Intracomm(comm).scan(size) - size
+
+
+def dot(comm: MPI.Comm, x: Array, y: Array) -> float:
+    """Return the Euclidean inner product."""
+    return sums(comm, x @ y)[0]
+
+
+def norm(comm: MPI.Comm, x: Array) -> float:
+    """Return the Euclidean norm."""
+    return dot(comm, x, x) ** 0.5
+
+
+def largest(comm: MPI.Comm, x: NDArray) -> float:
+    """Return the largest magnitude of an entry, or zero if there is none."""
+    return comm.allreduce(float(np.abs(x).max(initial=0)), MPI.MAX)
+
+
+def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:
+    """Return whether a condition, or any entry of an array of them, holds on some rank."""
+    return comm.allreduce(bool(np.any(condition)), MPI.LOR)
+
+
+def typical(comm: MPI.Comm, x: Array) -> float:
+    """Return the geometric mean of the positive entries, or one if there is none."""
+    logs = np.log(x[x > 0])
+    total, count = sums(comm, logs.sum(), logs.size)
+    return float(np.exp(total / max(count, 1)))
+
+
+def fill_zeros(comm: MPI.Comm, x: Array) -> Array:
+    """Return x with its typical size in place of each entry that is not positive."""
+    return np.where(x > 0, x, typical(comm, x))
+
+
+def probe(comm: MPI.Comm, size: int, seed: int) -> Array:
+    """Return a repeatable random vector whose entries have mean 0 and variance 1."""
+    return np.random.default_rng([seed, comm.rank]).uniform(-(3**0.5), 3**0.5, size)

@@ -1,0 +1,170 @@
+"""The Gram matrix M of the inner product of Q, and its inverse."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from petsc_ipm.errors import IPMError
+from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg.arrays import Array, Indices, MatAction, anywhere, first_row, values
+
+LARGEST_BLOCK = 512  # rows; more than a cell of degree 12 in 3D has
+
+
+class Gram(Protocol):
+    """A symmetric positive definite matrix on the multipliers."""
+
+    def mult(self, p: Array, /) -> Array: ...
+    def solve(self, r: Array, /) -> Array: ...
+    def diagonal(self) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Diagonal blocks of one size: block i is ``factors[i] * matrices[i]``, on ``rows[i]``.
+
+    A single matrix serves all the blocks, as it does on a mesh of affine cells.
+    """
+
+    rows: Indices
+    factors: Array
+    matrices: Array
+    inverses: Array
+
+    @classmethod
+    def invert(cls, rows: Indices, blocks: Array, factors: Array | None = None) -> "Blocks":
+        """Store blocks with their inverses, which are NaN unless all are symmetric positive definite."""
+        try:
+            np.linalg.cholesky(blocks)
+            inverses = np.linalg.inv(blocks)
+        except np.linalg.LinAlgError:
+            inverses = np.full_like(blocks, np.nan)
+        if np.any(np.abs(blocks - blocks.transpose(0, 2, 1)) > 1e-10 * np.abs(blocks).max((1, 2), keepdims=True)):
+            inverses[:] = np.nan
+        return cls(rows, np.ones(len(rows)) if factors is None else factors, blocks, inverses)
+
+    def divided(self, divisors: Array) -> "Blocks":
+        """Return the blocks divided by one number each."""
+        return Blocks(self.rows, self.factors / divisors, self.matrices, self.inverses)
+
+
+def _times(blocks: Array, x: Array) -> Array:
+    return x @ blocks[0] if len(blocks) == 1 else (blocks @ x[..., None])[..., 0]
+
+
+class BlockGram:
+    """A block diagonal Gram matrix, none of whose blocks is shared between ranks."""
+
+    def __init__(self, groups: list[Blocks], comm: MPI.Comm) -> None:
+        self.groups = groups
+        self.comm = comm
+        self.size = sum(group.rows.size for group in groups)
+
+    @classmethod
+    def from_matrix(cls, mat: PETSc.Mat) -> "BlockGram | None":
+        """Find the blocks of an AIJ matrix; return None unless they are small and positive definite."""
+        comm = mat.comm.tompi4py()
+        starts, columns, entries = mat.getValuesCSR()
+        size = len(starts) - 1
+        nonzero = entries != 0
+        rows = np.repeat(np.arange(size), np.diff(starts))[nonzero]
+        columns, entries = columns[nonzero] - mat.getOwnershipRange()[0], entries[nonzero]
+        if anywhere(comm, (columns < 0) | (columns >= size)):
+            return None
+        # Name each block after its first row. A few sweeps join blocks that have zeros inside.
+        label = np.arange(size)
+        for _ in range(4):
+            np.minimum.at(label, rows, label[columns])
+            label = label[label]
+        widths = np.bincount(label, minlength=size)[label]
+        if anywhere(comm, [np.any(label[rows] != label[columns]), np.any(widths > LARGEST_BLOCK)]):
+            return None
+        order = np.argsort(label, kind="stable")
+        place = np.empty(size, dtype=int)
+        groups = []
+        for width in np.unique(widths):
+            members = order[widths[order] == width]
+            place[members] = np.arange(len(members))
+            inside = widths[rows] == width
+            blocks = np.zeros((len(members), width))
+            blocks[place[rows[inside]], place[columns[inside]] % width] = entries[inside]
+            groups.append(Blocks.invert(members.reshape(-1, width), blocks.reshape(-1, width, width)))
+        gram = cls(groups, comm)
+        return gram if gram.is_definite() else None
+
+    def is_definite(self) -> bool:
+        """Return whether every block on every rank could be inverted."""
+        return not anywhere(self.comm, [not np.isfinite(group.inverses).all() for group in self.groups])
+
+    def mult(self, p: Array) -> Array:
+        result = np.empty(self.size)
+        for group in self.groups:
+            result[group.rows] = _times(group.matrices, p[group.rows]) * group.factors[:, None]
+        return result
+
+    def solve(self, r: Array) -> Array:
+        result = np.empty(self.size)
+        for group in self.groups:
+            result[group.rows] = _times(group.inverses, r[group.rows]) / group.factors[:, None]
+        return result
+
+    def diagonal(self) -> Array:
+        result = np.empty(self.size)
+        for group in self.groups:
+            result[group.rows] = np.einsum("kii->ki", group.matrices) * group.factors[:, None]
+        return result
+
+    def inverse_matrix(self) -> PETSc.Mat:
+        """Return M⁻¹ as an AIJ matrix."""
+        widths = np.zeros(self.size, dtype=int)
+        for group in self.groups:
+            widths[group.rows] = group.rows.shape[1]
+        starts = np.concatenate([[0], np.cumsum(widths)])
+        columns, entries = np.empty(starts[-1], dtype=int), np.empty(starts[-1])
+        first = first_row(self.comm, self.size)
+        for group in self.groups:
+            slots = starts[group.rows][..., None] + np.arange(group.rows.shape[1])
+            columns[slots] = first + group.rows[:, None, :]
+            entries[slots] = group.inverses / group.factors[:, None, None]
+        return matrices.from_csr(((self.size, None),) * 2, (starts, columns, entries), self.comm)
+
+
+class FactoredGram:
+    """Any other Gram matrix, inverted by a Cholesky factorisation."""
+
+    def __init__(self, apply: MatAction, pc: PETSc.PC) -> None:
+        self.mult, self._pc = apply, pc
+        self._x, self._y = apply.mat.createVecs()
+
+    @classmethod
+    def from_matrix(cls, mat: PETSc.Mat) -> "FactoredGram | None":
+        """Factor an AIJ matrix; return None unless it is positive definite."""
+        pc = PETSc.PC().create(mat.comm)
+        pc.setOptionsPrefix("ipm_gram_")
+        pc.setOperators(mat)
+        pc.setType("cholesky")
+        pc.setFactorSolverType("mumps")
+        pc.setUp()
+        negative_pivots = 12
+        if anywhere(mat.comm.tompi4py(), pc.getFailedReason()) or pc.getFactorMatrix().getMumpsInfog(negative_pivots):
+            return None
+        return cls(MatAction(mat), pc)
+
+    def solve(self, r: Array) -> Array:
+        self._x.setArray(r)
+        self._pc.apply(self._x, self._y)
+        return values(self._y)
+
+    def diagonal(self) -> Array:
+        return values(self.mult.mat.getDiagonal(self._y))
+
+
+def gram_from_matrix(mat: PETSc.Mat) -> Gram:
+    """Return the cheapest exact representation of an AIJ Gram matrix."""
+    gram = BlockGram.from_matrix(mat) or FactoredGram.from_matrix(mat)
+    if gram is None:
+        raise IPMError("The inner product of Q must be symmetric and positive definite, and the one given is not.")
+    return gram

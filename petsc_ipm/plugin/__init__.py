@@ -1,0 +1,1 @@
+"""The parts put together, under PETSc's life cycle."""

@@ -1,0 +1,70 @@
+"""The outcome of a solve, and what ``-ksp_view`` shows."""
+
+from dataclasses import dataclass, field
+
+from petsc4py import PETSc
+
+from petsc_ipm.errors import Reason, reason_name
+from petsc_ipm.options import Options
+from petsc_ipm.plugin.solver import Solver
+from petsc_ipm.strategy.course import step_limit
+
+
+@dataclass
+class Result:
+    """What the last solve did. Estimates are None where the iteration gave no evidence."""
+
+    reason: int = Reason.ITERATING
+    message: str = ""
+    iterations: int = 0
+    first_stage_iterations: int = 0
+    inner_iterations: int = 0
+    history: list[float] = field(default_factory=list)
+    first_stage_history: list[float] = field(default_factory=list)
+    residual: float | None = None
+    rate: float | None = None
+    inf_sup: float | None = None
+    error_estimate: float | None = None
+    warnings: list[str] = field(default_factory=list)
+    decisions: list[str] = field(default_factory=list)
+
+    def summary(self, prefix: str) -> str:
+        """Return the line for ``converged_reason``."""
+        outcome = "converged" if self.reason > 0 else "did not converge"
+        name = f"IPM {prefix} solve" if prefix else "IPM solve"
+        residual = "" if self.residual is None else f" (relative residual {self.residual:.1e})"
+        return f"{name} {outcome} due to {reason_name(self.reason)} iterations {self.iterations}{residual}"
+
+
+def view(viewer: PETSc.Viewer, options: Options, solver: Solver | None, result: Result) -> None:
+    """Print the options, each decision with its reason, the last solve and the inner solver."""
+    decided: dict[str, object] = {"max_it": step_limit(options), "tol1": options.tol2 and options.tol2 / 5}
+    lines = ["Iterated penalty method"]
+    if solver:
+        system, plan = solver.system, solver.strategy.plan
+        fields = tuple(map(str, system.multiplier_fields)) or None
+        decided |= {"rho": plan.rho, "lambda": plan.lam, "condense": plan.condense, "multiplier_fields": fields}
+        weighting = "weighted by the local size of A" if system.weighted else "not weighted"
+        lines += [
+            f"route: {system.route}",
+            f"A is {'symmetric' if system.symmetric else 'not symmetric'}; the inner product of Q is {weighting}",
+            "decisions:",
+            *(f"  {topic}: {decision}" for topic, decision in solver.strategy.decisions.items()),
+        ]
+    lines += options.listing(decided)
+    if result.reason != Reason.ITERATING:
+        names, numbers = (
+            ("contraction rate", "inf-sup constant", "relative error in u"),
+            (result.rate, result.inf_sup, result.error_estimate),
+        )
+        estimates = [f"{name} {'unknown' if x is None else f'{x:.3g}'}" for name, x in zip(names, numbers, strict=True)]
+        lines += [f"last solve: {result.summary(options.prefix)}", *("  " + line for line in result.decisions)]
+        lines += [f"estimates: {', '.join(estimates)}"]
+    viewer.pushASCIITab()
+    for line in lines:
+        viewer.printfASCII(line.replace("%", "%%") + "\n")
+    if solver and solver.inner:
+        viewer.printfASCII("inner solver:\n")
+        with solver.inner.context():
+            solver.inner.ksp.view(viewer)
+    viewer.popASCIITab()

@@ -1,0 +1,128 @@
+"""One stage of the method: the drivers, run in the order that the strategy's course gives."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_ipm.errors import Reason, SolveFailure
+from petsc_ipm.linalg.arrays import Array
+from petsc_ipm.method import drivers
+from petsc_ipm.method.krylov import Krylov
+from petsc_ipm.options import Options
+from petsc_ipm.plugin.solver import Solver
+from petsc_ipm.strategy.course import Course, Move
+from petsc_ipm.verdict.gauge import Gauge
+from petsc_ipm.verdict.stopping import Residuals, StoppingTest
+
+# Called at the start and after each inner solve with the residuals, and the factor
+# by which a Krylov method that is still at work on the multiplier expects to lower them.
+Observer = Callable[[Residuals, float], None]
+
+
+class Stage:
+    """Advances x towards the solution of K x = b, in place.
+
+    `make_compatible`, if given, is called with this stage at most once, when the defect stops falling.
+    It may remove from b the part that no u can meet.
+    """
+
+    def __init__(
+        self, solver: Solver, options: Options, b: Array, x: Array, transposed: bool, absolute: float | None,
+        observe: Observer | None, make_compatible: Callable[["Stage"], None] | None = None,
+    ) -> None:  # fmt: skip
+        self._solver, self._system, self._options, self._transposed = solver, solver.system, options, transposed
+        self._observe, self._make_compatible, self._gauge = observe, make_compatible, Gauge(solver.system, b)
+        self.test = StoppingTest(solver.system.scale, options.rtol, absolute)
+        self.course = Course(solver.strategy, options, self.test, make_compatible is not None)
+        self.b, self.x, self.solves, self._move = b, x, 0, Move.STEP
+        self.history: list[float] = []  # ‖Du − g‖ after each inner solve
+        self._measure(is_zero=not solver.system.comm.allreduce(x.any()))
+
+    def run(self) -> int:
+        """Iterate until the course says stop, and return the converged reason. Raise `SolveFailure` otherwise."""
+        if self._observe:
+            self._observe(self.now, 1.0)
+        if self.now.data == 0 and not self._options.its:
+            self.x[:] = 0
+            return Reason.CONVERGED_ATOL
+        while self._move is not Move.STOP:
+            drivers.repeat(self._step, self, self.x)
+            self._take(self._move)
+        if self._options.its:
+            return Reason.CONVERGED_ITS
+        is_relative = self.test.absolute is None and self.test.meets_request(self.now)
+        return Reason.CONVERGED_RTOL if is_relative else Reason.CONVERGED_ATOL
+
+    def stops_at(self, x: Array) -> bool:
+        """Measure x if a step has moved it, and return whether anything but a plain step comes next."""
+        its = self._options.its
+        if self.solves > len(self.history) and (self.solves != its or self._observe):
+            self._measure()
+            self._record()
+        if its:
+            self._move = Move.STEP if self.solves < its else Move.STOP
+        else:
+            self._move = self.course.next_move(self.now, self.solves)
+        return self._move is not Move.STEP
+
+    def _take(self, move: Move) -> None:
+        if move is Move.FLEXIBLE:
+            self._flexible()
+        elif move is Move.ON_MULTIPLIER:
+            self._on_multiplier()
+        elif move is Move.BALANCE:
+            self.x += self._step(self.r, balanced=True)
+        elif move is Move.RAISE_RHO:
+            self._solver.build(self._solver.strategy.rise)
+        elif move is Move.PROJECT and self._make_compatible:
+            self._make_compatible(self)
+            self._measure()
+
+    def _step(self, r: Array, balanced: bool = False) -> Array:
+        step = self._solver.step(self.course.rho, self._transposed, self.course.inner_tolerance(self.now))
+        with PETSc.Log.Event("IPMStep"):
+            dx = step.balanced(r) if balanced else step(r)
+        self.solves += 1
+        return dx
+
+    def _measure(self, is_zero: bool = False) -> None:
+        with PETSc.Log.Event("IPMResidual"):
+            self.r = self.b.copy() if is_zero else self.b - self._system.apply(self.x, self._transposed)
+            self.now = self._gauge(self.x, self.r, self._solver.strategy.ratio)
+        if not np.isfinite(self.now.momentum + self.now.constraint):
+            where = "iterate" if self.solves else "right-hand side or the initial guess"
+            raise SolveFailure(Reason.DIVERGED_NANORINF, f"The {where} contains NaN or infinity.")
+
+    def _record(self, reduction: float = 1.0) -> None:
+        self.history.append(reduction * self.now.defect)
+        if self._observe:
+            self._observe(self.now, reduction)
+
+    def _flexible(self) -> None:
+        system, course = self._system, self.course
+
+        def stops(reductions: list[float]) -> bool:
+            self._measure()
+            self._record()
+            return course.ends_cycle(self.now, reductions)
+
+        K, weights = partial(system.apply, transposed=self._transposed), system.join(1, course.defect_weight(self.now))
+        krylov = Krylov(system.comm, course.cycle_length(self.solves), stops)
+        course.accepts(drivers.flexible(self._step, K, weights * system.balance, self.r, self.x, krylov))
+
+    def _on_multiplier(self) -> None:
+        system, course = self._system, self.course
+
+        def S(y: Array) -> Array:
+            return system.apply(self._step(system.join(0, y), balanced=True), self._transposed)[system.p]
+
+        def stops(reductions: list[float]) -> bool:
+            self._record(reductions[-1])
+            return course.ends_cycle(self.now, reductions)
+
+        krylov = Krylov(system.comm, course.cycle_length(self.solves), stops)
+        y, cycle = drivers.on_multiplier(course.method, S, system.gram, self.r[system.p], krylov)
+        if course.accepts(cycle):
+            self.x += self._step(system.join(self.r[system.u], y), balanced=True)

@@ -1,0 +1,1 @@
+"""Every choice, made from numbers. Nothing here sees a vector or a matrix."""

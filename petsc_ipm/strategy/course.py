@@ -1,0 +1,207 @@
+"""The choices within a stage: which driver runs next, which remedy fits a slow one, and when to give up."""
+
+from enum import Enum
+
+from petsc_ipm.errors import IPMError, Reason, SolveFailure
+from petsc_ipm.method.krylov import Cycle
+from petsc_ipm.options import Options
+from petsc_ipm.strategy.setup import Strategy
+from petsc_ipm.verdict.causes import SLOW_RATE, likely_cause
+from petsc_ipm.verdict.stopping import ROUNDING, STALLED_ROUNDING, Residuals, StoppingTest
+
+# The default limits on a stage's steps: many times what a penalty needs, and what Uzawa's method needs in a channel.
+STEP_LIMIT, UZAWA_STEP_LIMIT = 100, 1000
+# Growth over the data that no convergent iteration shows: of the defect, and of the momentum, which λ magnifies.
+DEFECT_GROWTH, MOMENTUM_GROWTH = 1e8, 1e16
+FLAT = 0.01  # a step that changes the defect by less than this has met incompatible data, or a nearly singular mode
+CRAWLING_RATE = 0.5  # above this, unaccelerated steps would cost more than a factorisation for a larger ρ
+INNER_SHARE = 0.03  # of the defect that an inner residual may explain, if the defect is to tell of the constraint
+EVIDENCE = 5  # steps before the inner solver is blamed for a failure: a good one is done by then
+# An iterative inner solver's tolerances: a step's worth, the loosest that still contracts, and for an exact step.
+STEP_TOLERANCE, LOOSEST_TOLERANCE, EXACT_TOLERANCE = 1e-4, 1e-2, 1e-8
+AIM = 0.3  # the share of the momentum target that an inner solve aims for, as its norm is another
+# A cycle on the multiplier: its aim as a share of the target, the most that rounding lets it gain, and the least.
+CYCLE_AIM, DEEPEST_CYCLE, SHALLOWEST_CYCLE = 0.5, 1e-12, 1e-3
+PATIENCE = 12  # Krylov iterations before a larger ρ is the cheaper way on
+# The longest cycles. A restart forgets the slow modes, but FGMRES keeps two whole vectors an iteration.
+MULTIPLIER_RESTART, FLEXIBLE_RESTART = 200, 100
+USELESS, MOST_USELESS = 0.9, 2  # a cycle that leaves this share has failed; after two, plain steps are as good
+DRIFT = 10  # a true residual this far above FGMRES's estimate shows that rounding has spoilt its basis
+# A Ritz value below this is the constraint's and not the inner solver's: if that is accurate, and whatever it is.
+CONSTRAINT_MODE, NULL_MODE = 0.9, 1e-8
+SLOW_MODE = 0.1  # one below this is worth a larger ρ: a loose inner tolerance cannot explain it
+
+
+class Move(Enum):
+    STOP = "stop"
+    STEP = "plain steps"
+    BALANCE = "a step that satisfies the first equation"
+    FLEXIBLE = "FGMRES on the whole system"
+    ON_MULTIPLIER = "a Krylov method on the multiplier"
+    PROJECT = "the first stage"
+    RAISE_RHO = "a larger rho"
+
+
+def step_limit(options: Options) -> int:
+    """Return the most inner solves that a stage may take."""
+    return options.max_it or (UZAWA_STEP_LIMIT if options.lam == 0 else STEP_LIMIT)
+
+
+class Course:
+    """Steers one stage by its residuals, and keeps each change of course with its reason."""
+
+    def __init__(self, strategy: Strategy, options: Options, test: StoppingTest, may_project: bool) -> None:
+        if options.acceleration == "cg" and not strategy.traits.symmetric:
+            raise IPMError(f"{options.flag('acceleration')} cg needs a symmetric operator. Use gmres or auto.")
+        self._strategy, self._options, self._test, self._may_project = strategy, options, test, may_project
+        self.decisions: list[str] = []
+        self.method = "cg" if options.acceleration == "cg" else "gmres"  # on the multiplier
+        self._is_balanced = strategy.plan.rho == strategy.plan.lam  # whether steps satisfy the first equation
+        self._move: Move | None = None
+        self._due: tuple[Move, str] | None = None  # what the last Krylov cycle calls for
+        self._seen: list[Residuals] = []  # the iterates since the last move began
+        self._start, self._useless_cycles = 0.0, 0
+        inexactness, is_auto = strategy.inexactness, options.acceleration == "auto"
+        self._driver = Move.STEP, "the inner solver is exact" if is_auto else "it was asked for"
+        if options.acceleration == "fgmres":
+            self._driver = Move.FLEXIBLE, "it was asked for"
+        elif is_auto and (inexactness or options.lam == 0):
+            self._driver = Move.FLEXIBLE, f"the inner solver {inexactness}" if inexactness else "lambda is 0"
+
+    @property
+    def rho(self) -> float:
+        """The ρ of the next step."""
+        return (self._is_balanced and self._strategy.plan.lam) or self._strategy.plan.rho
+
+    def next_move(self, now: Residuals, solves: int) -> Move:
+        """Return what to do at this iterate, or raise `SolveFailure` to give up."""
+        if self._move is Move.ON_MULTIPLIER and not self._due:
+            self._useless_cycles += now.defect > USELESS * self._seen[0].defect
+        before = self._seen[-1] if self._seen and self._move in (Move.STEP, Move.FLEXIBLE) else None
+        rate = self._rate(before, now) if before and self._move is Move.STEP else None
+        move, reason = (
+            (Move.STOP, "") if self._is_over(before, now, solves) else self._choose(before, now, rate, solves)
+        )
+        if move not in (self._move, Move.STOP):
+            self.decisions.append(f"after {solves} steps: {move.value}, as {reason}")
+        # A guess need not satisfy the first equation, so the first step says nothing of the rate.
+        self._move, self._due, self._seen = move, None, [] if move is Move.STEP and solves == 0 else [now]
+        if move is Move.PROJECT:
+            self._may_project, self._test.inf_sup = False, None
+        if move in (Move.PROJECT, Move.RAISE_RHO):
+            self._test.rate = None
+        self._is_balanced |= move is Move.BALANCE
+        return move
+
+    def _is_over(self, before: Residuals | None, now: Residuals, solves: int) -> bool:
+        test, plan, is_last = self._test, self._strategy.plan, solves >= step_limit(self._options)
+        # Only a guess, and not the zero vector, can pass with no step.
+        if (test.passes(now) and (solves or now.size)) or (before and test.has_reached_rounding(before, now)):
+            return True
+        if is_last and test.passes(now, margin=1.0):
+            return True
+        self._start = self._start or max(now.relative, 1.0)
+        if is_last or max(now.constraint / DEFECT_GROWTH, now.momentum / MOMENTUM_GROWTH) > self._start * now.data:
+            is_sound = self._strategy.is_accurate if self._move is Move.FLEXIBLE else self._is_defect_driven(now, now)
+            cause = likely_cause(self._options, test, now, plan.lam, plan.rho, solves >= EVIDENCE and not is_sound)
+            if is_last:
+                raise SolveFailure(Reason.DIVERGED_MAX_IT, f"No convergence in {solves} steps. {cause}")
+            raise SolveFailure(Reason.DIVERGED_DTOL, f"The iteration diverges. {cause}")
+        return False
+
+    def _choose(self, before: Residuals | None, now: Residuals, rate: float | None, solves: int) -> tuple[Move, str]:
+        """Return the driver or, if plain steps are slow or the user wants a Krylov method, the first fitting remedy."""
+        acceleration, floor = self._options.acceleration, self._test.momentum_target(now, STALLED_ROUNDING)
+        is_held_back = before and rate is None and now.momentum > max(SLOW_RATE * before.momentum, floor)
+        if is_held_back and acceleration == "auto" and self._move is Move.STEP:
+            self._driver = Move.FLEXIBLE, "the inner solver has proved inexact"
+        is_asked, rate = acceleration in ("cg", "gmres"), rate or 0
+        wants_help = solves > 0 and self._is_defect_driven(now, now) if is_asked else rate > SLOW_RATE
+        if self._due or not wants_help or now.constraint <= self._test.constraint_target(now):
+            return self._due or self._driver
+        slow = f"a step left {rate:.2g} of the defect"
+        if self._may_project and abs(rate - 1) < FLAT:
+            return Move.PROJECT, slow
+        if acceleration == "none":
+            return (Move.RAISE_RHO, slow) if rate > CRAWLING_RATE and self._strategy.rise else self._driver
+        if not self._is_balanced:
+            return Move.BALANCE, "a Krylov method on the multiplier starts from one"
+        if self.cycle_length(solves) >= 2 and self._useless_cycles < MOST_USELESS:
+            return Move.ON_MULTIPLIER, "it was asked for" if is_asked else slow
+        return Move.STEP, "the Krylov method cannot help"
+
+    def _is_defect_driven(self, before: Residuals, now: Residuals) -> bool:
+        """Return whether the defect is too large to come from the residuals that inner solves left."""
+        explained = INNER_SHARE * max(self._strategy.ratio, 1) * now.constraint
+        return not self._is_balanced or max(before.momentum, now.momentum) <= explained
+
+    def _rate(self, before: Residuals, now: Residuals) -> float | None:
+        """Return the factor by which a plain step lowered the defect, unless other errors hide it."""
+        if before.defect == 0 or not self._is_defect_driven(before, now):
+            return None
+        rate, noise = now.defect / before.defect, now.constraint_noise
+        # Near one, the rate says something only if the change in the defect stands out from rounding.
+        if now.constraint > ROUNDING * noise and abs(before.constraint - now.constraint) > STALLED_ROUNDING * noise:
+            self._test.observe(1 - rate, self._strategy.plan.lam, self.rho)
+        elif now.constraint > STALLED_ROUNDING * noise:
+            self._test.rate = 1.0
+        return rate
+
+    def inner_tolerance(self, now: Residuals) -> float:
+        """The inner residual is the next momentum residual: reduce it by a step's worth, or by what is left to do."""
+        if self._move is Move.ON_MULTIPLIER or self._options.its:
+            return EXACT_TOLERANCE
+        load = now.momentum + self._strategy.ratio * now.constraint
+        return min(max(AIM * self._test.momentum_target(now) / (load or 1), STEP_TOLERANCE), LOOSEST_TOLERANCE)
+
+    def cycle_length(self, solves: int) -> int:
+        """Return the most iterations of the next Krylov cycle."""
+        left, may_raise = step_limit(self._options) - solves, self._strategy.rise and self._strategy.is_accurate
+        if self._move is Move.FLEXIBLE:
+            return min(left, PATIENCE if may_raise else FLEXIBLE_RESTART)
+        # Two steps stay in hand: one to form the iterate, and one to repair its rounding.
+        return min(left - 2, PATIENCE if self._strategy.rise else MULTIPLIER_RESTART)
+
+    def defect_weight(self, now: Residuals) -> float:
+        """Return the defect's weight in FGMRES's norm: as in the energy of A + λP, unless the targets ask for less."""
+        targets = self._test.momentum_target(now) / self._test.constraint_target(now)
+        return min((1 + self._strategy.ratio) ** 0.5, targets)
+
+    def ends_cycle(self, now: Residuals, reductions: list[float]) -> bool:
+        """Return whether a Krylov method should stop. On the multiplier, `now` is still where it began."""
+        first, is_flexible = self._seen[0], self._move is Move.FLEXIBLE
+        self._seen.append(now)
+        if is_flexible and (self._test.passes(now) or self._test.has_reached_rounding(*self._seen[-2:])):
+            return True
+        # On incompatible data it levels off, and then fits rounding errors with a huge p. But Uzawa's step, or an
+        # inexact one, may take an iteration just to move the residual from one equation to the other.
+        wait = 2 if is_flexible and (self._strategy.inexactness or not self._strategy.ratio) else 1
+        is_flat = len(reductions) > wait and reductions[-1] > (1 - FLAT) * reductions[-1 - wait]
+        weight = self.defect_weight(first)
+        if is_flat and self._may_project and (not is_flexible or now.momentum < weight * now.constraint):
+            self._due = Move.PROJECT, "the Krylov method levelled off"
+            return True
+        if is_flexible:
+            size, start = (iterate.momentum + weight * iterate.constraint for iterate in (now, first))
+            return size > DRIFT * reductions[-1] * start
+        return reductions[-1] <= self._cycle_tolerance()
+
+    def _cycle_tolerance(self) -> float:
+        wanted = CYCLE_AIM * self._test.constraint_target(self._seen[0]) / self._seen[0].constraint
+        return min(max(wanted, DEEPEST_CYCLE), SHALLOWEST_CYCLE)
+
+    def accepts(self, cycle: Cycle) -> bool:
+        """Learn from a Krylov cycle that has ended, and return whether it gained enough to be worth a step."""
+        iterations, is_useful = len(cycle.reductions) - 1, cycle.reductions[-1] < USELESS and not self._due
+        if self._move is Move.FLEXIBLE:
+            self._seen = self._seen[:-1] or self._seen  # the last iterate is about to be judged
+            bound = CONSTRAINT_MODE if self._strategy.is_accurate else NULL_MODE
+            modes = [theta for theta in cycle.ritz_values if abs(theta) < bound]
+            is_slow = iterations >= PATIENCE and any(abs(theta) < SLOW_MODE for theta in modes)
+        else:
+            modes, is_slow = cycle.ritz_values if is_useful else [], cycle.reductions[-1] > self._cycle_tolerance()
+        for theta in modes:
+            self._test.observe(theta, self._strategy.plan.lam, self.rho)
+        if is_slow and self._strategy.rise and not self._due:
+            self._due = Move.RAISE_RHO, f"{iterations} Krylov iterations left slow modes"
+        return is_useful

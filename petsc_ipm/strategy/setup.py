@@ -1,0 +1,209 @@
+"""The choices that outlast a solve: λ and ρ, the inner solver, the driver, and when to rebuild."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import inf
+
+from petsc_ipm.errors import PC_FAILED, IPMError, SolveFailure
+from petsc_ipm.options import InnerOptions, Options
+from petsc_ipm.verdict.causes import HIGHEST_RATIO
+
+# The default ρ over its natural size. A step gains this factor, and the inner solver loses as many digits.
+DIRECT_RATIO, ITERATIVE_RATIO, SINGLE_RATIO = 1e6, 1e4, 1e3
+# The same for the smoothest fields, and the most that they may raise it to: six digits spare in double, two in single.
+SMOOTH_RATIO, SMOOTH_LIMIT, SINGLE_SMOOTH_LIMIT = 1e4, 1e10, 1e5
+# The same for λ = 0. Uzawa's method needs ρσ² < 2, and for Stokes flow σ² is up to three times what the diagonals show.
+UZAWA_RATIO = 0.5
+# Relative errors of a factorisation in the softest modes: the most that a raised ρ should cause, the most at which
+# plain steps beat FGMRES and no other ρ is sought, and the most that tells it from a singular one.
+COMFORTABLE_ERROR, EXACT_ERROR, USABLE_ERROR = 1e-3, 3e-2, 0.3
+# Multiples of ρ to try. An indefinite A is singular at isolated ρ, which a rise avoids; rounding calls for a fall.
+RETRIES = 1, 1e-2, 10, 1e-4
+LEAST_RISE, MOST_RISE = 10, 1e4  # of ρ: less is not worth a factorisation, and more outruns the estimate of its error
+ITERATIVE_LIMIT = 1e8  # the ratio at which rounding in A + λP reaches an iterative solver's tightest tolerance
+WORTH_CONDENSING = 0.15  # the interior share of a cell's unknowns from which condensing saves more than it costs
+# Nested dissection takes a third of AMD's operations on a large mesh. But PORD aborts on a full matrix, and on a
+# five-point stencil it takes longer than the factorisation.
+DISSECTION_ROWS, DISSECTION_ROW_LENGTH, DISSECTION_DENSITY = 5000, 6, 0.1
+LU_ONLY = "umfpack", "klu", "superlu", "superlu_dist"
+
+
+@dataclass(frozen=True)
+class Traits:
+    """All that the strategy knows of a system. See `System` for the meanings."""
+
+    scale: float = 1.0
+    smooth_scale: float = 0.0
+    symmetric: bool = True
+    definite: bool = True
+    interior_share: float | None = None
+    has_kernel: bool = False  # whether u has a null space
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to build the inner solver, and the step on it."""
+
+    lam: float
+    rho: float
+    symmetric: bool
+    factorisation: str | None
+    pivot: bool
+    condense: bool
+
+
+class Strategy:
+    """Makes the plan for one operator, and keeps each decision with its reason for ``-ksp_view``."""
+
+    def __init__(self, options: Options, inner: InnerOptions) -> None:
+        self._options, self._inner, self._is_single = options, inner, inner.by_mumps and inner.pc_precision == "single"
+        self.decisions: dict[str, str] = {}
+        self.traits, self.plan = Traits(), Plan(0, 0, True, None, False, False)  # until `settle`
+        self._boost, self._rise = 1.0, 1.0  # on the default ρ, which carries over to the next operator; the room above
+        self._error, self._is_stale = 0.0, False
+
+    def _decide(self, topic: str, choice: object, reason: str) -> None:
+        self.decisions[topic] = f"{choice:g}, as {reason}" if isinstance(choice, float) else f"{choice}, as {reason}"
+
+    def rebuilds(self, has_changed: bool, is_lagged: bool) -> bool:
+        """Return whether to build the inner solver again for an operator that PETSc has marked as new."""
+        self._is_stale = has_changed
+        rebuilds = has_changed and not is_lagged
+        reason = "PETSc was told to reuse it" if is_lagged else "the operator's values changed"
+        self._decide("rebuild", "yes" if rebuilds else "no", reason if has_changed else "the values are the same")
+        return rebuilds
+
+    def retries(self, has_changed: bool) -> bool:
+        """Return whether to rebuild after a failed solve, and solve again."""
+        if has_changed:
+            self.decisions["retry"] = "a solve failed on the inner solver of an earlier operator, which was rebuilt"
+        return has_changed
+
+    def settle(self, traits: Traits, attempt: Callable[[Plan], float | None], rise: float = 1.0) -> None:
+        """Find a plan that works, or raise `SolveFailure`.
+
+        `attempt` builds an inner solver and returns its error, or None if it is iterative and so goes untested.
+        """
+        options, direct, boost, failure = self._options, self._inner.direct, self._boost * rise, None
+        self.traits, self._is_stale = traits, False
+        self._choose_inner(traits)
+        factors = RETRIES if options.chooses_rho and options.lam is None and direct else (1,)
+        for factor in factors:
+            self._choose_penalty(boost * factor)
+            try:
+                self._error = self._try(attempt)
+            except SolveFailure as caught:
+                failure = failure or caught
+                continue
+            is_final = factor != 1 or (len(factors) == 1 and options.lam != 0) or self._is_single
+            if self._error <= (USABLE_ERROR if is_final else EXACT_ERROR):
+                ratio = self.ratio or inf
+                room = COMFORTABLE_ERROR / (self._error or 1e-300) if direct else ITERATIVE_LIMIT / ratio
+                has_risen = rise == 1 or boost * factor > self._boost
+                self._boost, self._rise = boost * factor, has_risen * min(MOST_RISE, room, HIGHEST_RATIO / ratio)
+                return
+        raise failure if failure and not direct else SolveFailure(PC_FAILED, self._singular(failure))
+
+    def _singular(self, failure: SolveFailure | None) -> str:
+        flag = self._options.flag
+        unlucky = (
+            "" if self._options.chooses_rho else f", or {flag('rho')} is far too large or, for an indefinite A, unlucky"
+        )
+        return (f"{failure} " if failure else "") + (
+            f"A is singular to working precision, and with {flag('lambda')} 0 the step solves with A alone. λ must be "
+            f"positive, so that the penalty holds the null vectors of A: leave {flag('lambda')} unset."
+            if self._options.lam == 0
+            else "A + λP is singular to working precision. Either the problem has no unique u (add boundary "
+            f"conditions, or attach the null space){unlucky}."
+        )
+
+    def _try(self, attempt: Callable[[Plan], float | None]) -> float:
+        """Return the error of the present plan, with pivoting if that proves necessary."""
+        may_pivot = self._inner.direct and not self.plan.pivot
+        try:
+            error = attempt(self.plan) or 0.0
+        except SolveFailure:
+            if not may_pivot:
+                raise
+            error = inf
+        if error <= USABLE_ERROR or not may_pivot:
+            return error
+        self.plan = replace(self.plan, pivot=True)
+        self._decide("pivoting", "yes", "the factorisation failed without it")
+        return self._try(attempt)
+
+    def _choose_inner(self, traits: Traits) -> None:
+        # Once unsymmetric or pivoted, always so: switching back would repeat the symbolic factorisation.
+        inner, symmetric, share = self._inner, self.plan.symmetric and traits.symmetric, traits.interior_share
+        if inner.pc_type == "cholesky" and not symmetric:
+            raise IPMError(f"-{inner.prefix}pc_type cholesky needs a symmetric operator, and this one is not. Use lu.")
+        has_cholesky = inner.pc_factor_mat_solver_type not in LU_ONLY
+        method = inner.pc_type or ("cholesky" if symmetric and has_cholesky else "lu")
+        reason = "the package has no other" if not has_cholesky else f"A is {'' if symmetric else 'not '}symmetric"
+        self._decide("inner solver", method, "it was given" if inner.pc_type else reason)
+        pivot = self.plan.pivot or not (traits.definite and symmetric)
+        if inner.by_mumps and not self.plan.pivot:
+            reason = "the matrix is unsymmetric or indefinite" if pivot else "the diagonal is definite"
+            self._decide("pivoting", "yes" if pivot else "no", reason)
+        if share is None or traits.has_kernel:
+            condense, reason = False, "this route has no cells" if share is None else "u has a null space"
+        elif self._options.condense is not None:
+            condense, reason = self._options.condense, "it was given"
+        else:
+            condense = inner.direct and share >= WORTH_CONDENSING
+            reason = f"{share:.0%} of a cell's unknowns can go" if inner.direct else "the inner solver is iterative"
+        self._decide("cell interiors", "condensed" if condense else "kept", reason)
+        self.plan = Plan(0, 0, symmetric, method if inner.direct else None, pivot, condense)
+
+    def _choose_penalty(self, boost: float) -> None:
+        options, scale = self._options, self.traits.scale
+        if options.lam == 0:
+            default, suits = UZAWA_RATIO * scale, "Uzawa's method"
+        else:
+            ratio, limit, suits = (
+                (SINGLE_RATIO, SINGLE_SMOOTH_LIMIT, "single precision") if self._is_single
+                else (DIRECT_RATIO, SMOOTH_LIMIT, "a factorisation") if self._inner.direct
+                else (ITERATIVE_RATIO, SMOOTH_LIMIT, "an iterative inner solver")
+            )  # fmt: skip
+            default = max(ratio * scale, min(SMOOTH_RATIO * self.traits.smooth_scale, limit * scale))
+            suits += " and the smoothest fields" * (default > ratio * scale)
+        if boost != 1:
+            suits += f", times {boost:g} after {'slow steps or ' * (boost > 1)}a poor factorisation"
+        rho = options.rho or options.lam or boost * default
+        self.plan = replace(self.plan, lam=rho if options.lam is None else options.lam, rho=rho)
+        chosen = f"{default / scale:.2g} times its natural size suits {suits}"
+        self._decide("rho", rho, "it was given" if options.rho else "it follows lambda" if options.lam else chosen)
+        self._decide("lambda", self.plan.lam, "it follows rho" if options.lam is None else "it was given")
+
+    def ordering(self, rows: int, entries: float) -> str:
+        """Return MUMPS's ordering for a matrix of this size."""
+        is_mesh = rows > DISSECTION_ROWS and DISSECTION_ROW_LENGTH < entries / rows < DISSECTION_DENSITY * rows
+        ordering = "PORD" if is_mesh else "AMD"
+        self._decide("default ordering", ordering, f"the matrix has {rows} rows of {entries / rows:.0f} entries")
+        return ordering
+
+    @property
+    def ratio(self) -> float:
+        """λ over its natural size."""
+        return self.plan.lam / self.traits.scale
+
+    @property
+    def inexactness(self) -> str | None:
+        """Why the inner solver is only approximate, or None if it is exact."""
+        reasons = {
+            "was built for an earlier operator": self._is_stale,
+            "is iterative": not self._inner.direct,
+            "is in single precision": self._is_single,
+            f"has a relative error of {self._error:.0e}": self._error > EXACT_ERROR,
+        }
+        return next(filter(reasons.__getitem__, reasons), None)
+
+    @property
+    def is_accurate(self) -> bool:
+        """Whether inner solves are exact or meet a tolerance, so that slow convergence is the constraint's doing."""
+        return not self.inexactness or not (self._inner.direct or self._is_stale or self._inner.ksp_type == "preonly")
+
+    @property
+    def rise(self) -> float:
+        """The factor by which ρ may be raised, if it is the solver's to raise and there is accuracy to spare, or 0."""
+        return self._rise if self._options.chooses_rho and not self._is_stale and self._rise >= LEAST_RISE else 0

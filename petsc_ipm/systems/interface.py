@@ -1,0 +1,106 @@
+"""What a finite element library tells the solver about K. A back end needs nothing else of the core.
+
+Arrays hold the entries that this rank owns, field after field. Every call is collective, and reads the
+present values of the forms' coefficients.
+"""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from ctypes import CDLL
+from typing import Protocol
+
+from petsc4py import PETSc
+
+from petsc_ipm.linalg.arrays import Array, Indices, Mask
+
+__all__ = ["Array", "Cells", "Discretisation", "Fields", "Form", "Indices", "Mask", "Operator", "Unsuitable"]
+
+Fields = tuple[int, ...]  # field numbers, ascending
+
+
+class Unsuitable(Exception):
+    """Raised on every rank where forms cannot represent the operator. The solver then uses its entries."""
+
+
+class Cells(Protocol):
+    """How one field lies on the cells that this rank owns."""
+
+    is_interior: Mask  # which of a cell's nodes no other cell shares
+    is_restricted: bool  # whether some nodes are left out of the unknowns
+    block_size: int  # unknowns at a node
+
+    @property
+    def nodes(self) -> Indices:
+        """A row for each cell, in a local numbering that has the owned nodes first."""
+
+    def with_halo(self, x: Array) -> Array:
+        """Return the entries at all local nodes."""
+
+    def add_halo(self, x: Array) -> Array:
+        """Add entries at all local nodes to their owners', and return this rank's."""
+
+
+class Operator(Protocol):
+    """A form as the library's own preconditioners expect to find it, with its Dirichlet rows."""
+
+    dm: PETSc.DM | None
+
+    def assemble(self) -> PETSc.Mat:
+        """Return the matrix, always the same Mat."""
+
+    def context(self) -> AbstractContextManager:
+        """Return the context in which the inner solver must be called."""
+
+
+class Form(Protocol):
+    """A bilinear form. Only `matrix` and `operator` impose boundary conditions."""
+
+    is_cell_local: bool  # whether it is a sum of element matrices on one field
+
+    def __call__(self, x: Array) -> Array: ...
+    def diagonal(self) -> Array: ...
+    def matrix(self) -> PETSc.Mat: ...
+    def cell_matrices(self) -> Iterator[tuple[slice, Array]]:
+        """Yield runs of cells with their element matrices, which the next run may overwrite."""
+
+    def operator(self, prefix: str, mat_type: str | None, is_factored: bool) -> Operator:
+        """Return the operator for the inner solver with this options prefix, always the same one."""
+
+
+class Discretisation(Protocol):
+    """The mixed form behind K. It must not hold the solver that owns K."""
+
+    form: Form
+    names: list[str | None]  # of the fields
+    sizes: list[int]  # this rank's unknowns in each field
+    insists_on_penalty: bool  # whether the user gave one, and should hear if it is not used
+
+    def block(self, rows: Fields, columns: Fields) -> Form | None:
+        """Return a block of the form, or None if it is zero."""
+
+    def gram(self, field: int) -> Form:
+        """Return the inner product of a multiplier."""
+
+    def penalty(self, primal: Fields, field: int) -> Form:
+        """Return a candidate for a multiplier's BᵀM⁻¹B, which the solver checks, or raise `Unsuitable`."""
+
+    def penalised(self, primal: Fields, sign: float, weights: dict[int, Array | float]) -> Form:
+        """Return ±A plus these fields' penalties, weighted cell by cell: the same Form as last time if possible."""
+
+    def fixed(self, primal: Fields) -> Mask:
+        """Return the primal unknowns that have a Dirichlet condition, or raise `Unsuitable` if there are others."""
+
+    def cells(self, field: int) -> Cells:
+        """Return a field's layout, or raise `Unsuitable` if it has none."""
+
+    def smooth_field(self, primal: Fields) -> Array | None:
+        """Return a u that varies on the scale of the domain, if A has a mass term."""
+
+    def state(self) -> Array | None:
+        """Return the vector to which a solution is a correction, as in Newton's method, if there is one."""
+
+    def dense_row(self, block: PETSc.Mat) -> Array | None:
+        """Return the entries of a one-row block of K, if products with its transpose would not reveal them."""
+
+    def compile(self, code: str) -> CDLL:
+        """Compile C code against PETSc, and load it."""

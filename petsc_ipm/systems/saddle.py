@@ -1,0 +1,101 @@
+"""What the other parts see of a saddle point system, whichever route it came by."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_ipm.linalg.arrays import Action, Array, Indices, Mask, MatAction, norm, probe, sums
+from petsc_ipm.linalg.gram import Gram
+from petsc_ipm.systems.scaling import ROUNDING_MISMATCH, Weights, require_finite
+
+Block = Callable[[Array, bool], Array]  # applies a block of K or, given True, the same block of Kᵀ
+
+# An operator that moves by less than this has only been assembled again, in another order.
+UNCHANGED = 1e-14
+
+
+def _selection(mask: Mask) -> slice | Indices:
+    rows = np.flatnonzero(mask)
+    contiguous = len(rows) and rows[-1] - rows[0] == len(rows) - 1
+    return slice(rows[0], rows[-1] + 1) if contiguous else rows
+
+
+class Split:
+    """Which of this rank's rows belong to u, and which to p."""
+
+    def __init__(self, is_multiplier: Mask) -> None:
+        self.u, self.p, self.size = _selection(~is_multiplier), _selection(is_multiplier), len(is_multiplier)
+
+    def join(self, u: Array | Mask | float, p: Array | float) -> Array:
+        x = np.empty(self.size)
+        x[self.u], x[self.p] = u, p
+        return x
+
+
+@dataclass(frozen=True)
+class Penalised:
+    """A + λP for one λ, where P = Bᵀ(M + λC)⁻¹B."""
+
+    matrix: PETSc.Mat  # for the inner solver; the same Mat as last time if possible
+    gram: Gram | None  # M + λC, or None if P would fill in and `matrix` is [A Bᵀ; B −(C + M/λ)]
+    # Returns (A + λP)⁻¹b, or the same with the transpose, from one solve with `matrix`.
+    solve: Callable[[Array, Action, bool], Array] = lambda b, solve, _: solve(b)
+    dm: PETSc.DM | None = None
+    context: Callable[[], AbstractContextManager] = nullcontext
+
+
+@dataclass(eq=False)
+class System:
+    """K = [A Bᵀ; B −C], as it was when a route read it.
+
+    The rows of K are multiplied by `row_scale`, which undoes a constraint of another sign or
+    scale and a negative definite A. All other members refer to the scaled rows.
+    """
+
+    route: str  # for -ksp_view, with the reason for it
+    K: MatAction
+    split: Split
+    row_scale: Array
+    B: Block
+    Bt: Block
+    gram: Gram  # M
+    weights: Weights
+    scale: float  # the ρ at which ρP is as large as A
+    penalise: Callable[[float, bool, bool], Penalised]  # given λ, whether to condense, and whether one triangle will do
+    update: Callable[[], "System"]  # reads K again; raises `Unsuitable` if that takes another route
+    smooth_scale: float = 0.0  # `scale` for the smoothest fields, if known; larger if A is a mass matrix
+    definite: bool = False  # whether the inner matrix can be factored without pivoting, if it is symmetric
+    weighted: bool = False  # whether M follows the local size of A
+    interior_share: float | None = None  # of a cell's unknowns that can be condensed; None without cells
+    multiplier_fields: tuple[int, ...] = ()
+    state: Callable[[], Array | None] = lambda: None  # the x to which the solution is a correction, if known
+
+    def __post_init__(self) -> None:
+        """Apply K to random vectors, to learn whether it is symmetric and to recognise it later."""
+        self.comm, self.u, self.p, self.join = self.K.mat.comm.tompi4py(), self.split.u, self.split.p, self.split.join
+        # The scaled norm: with these weights, the entries of a residual are in the units of sqrt(a(u, u)).
+        self.balance = self.join(self.weights.row, np.sqrt(self.scale / self.gram.diagonal()))
+        unit = self.join(1 / self.weights.size, self.balance[self.p])
+        x, y = (unit * probe(self.comm, self.split.size, seed) for seed in (1, 2))
+        Kx, Ky = self.apply(x), self.apply(y)
+        r_u, r_p = self.weights.row * Kx[self.u], Kx[self.p]
+        skew, size = sums(self.comm, y @ Kx - x @ Ky, np.sum((y * Kx) ** 2))
+        require_finite(self.comm, size)
+        self.symmetric = abs(skew) <= ROUNDING_MISMATCH * size**0.5
+        # How much each block row amplifies an error in the last digit of x.
+        totals = sums(self.comm, r_u @ r_u, len(r_u), self.scale * r_p @ self.gram.solve(r_p), len(r_p))
+        self.momentum_gain, self.constraint_gain = (max(1.0, (totals[i] / totals[i + 1]) ** 0.5) for i in (0, 2))
+        self._fingerprint = x, Kx
+
+    def apply(self, x: Array, transposed: bool = False) -> Array:
+        """Return K x, or Kᵀ x."""
+        return self.K(self.row_scale * x, True) if transposed else self.row_scale * self.K(x)
+
+    def has_changed(self) -> bool:
+        """Return whether `K` differs by more than rounding from what the route read."""
+        x, Kx = self._fingerprint
+        change = norm(self.comm, self.balance * (self.apply(x) - Kx))
+        return not change <= UNCHANGED * norm(self.comm, self.balance * Kx)

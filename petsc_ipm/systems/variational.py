@@ -1,0 +1,202 @@
+"""The fast route: when DV ⊂ Q, A + λP is the one form a + λ(Du, Dv) on V."""
+
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from petsc_ipm.errors import IPMError
+from petsc_ipm.linalg.arrays import Array, MatAction, anywhere, largest, norm, probe, sums
+from petsc_ipm.linalg.gram import BlockGram, Blocks
+from petsc_ipm.options import InnerOptions, Options
+from petsc_ipm.systems.condensation import Condensation, cell_unknowns
+from petsc_ipm.systems.interface import Discretisation, Fields, Form, Unsuitable
+from petsc_ipm.systems.saddle import Penalised, Split, System
+from petsc_ipm.systems.scaling import ROUNDING_MISMATCH, Weights, constraint_scale, natural_scale, sign_of
+
+# Convection is skew: it shows in the size of a row, but not on the diagonal. Diffusion alone stays below this gain,
+CONVECTIVE_GAIN = 3
+# and its three responses to random vectors stay below this multiple of the diagonal.
+RESPONSE_OVER_DIAGONAL = 7
+SAME_BLOCK = 1e-13  # element matrices that are multiples of each other agree to this
+
+
+def _multiples(blocks: Array, of: Array) -> Array | None:
+    """Return the factor by which each block is a multiple of its counterpart, or None if some block is none."""
+    blocks, of = (x.reshape(len(x), x.shape[1] ** 2) for x in (blocks, of))
+    # Every entry shows in the product with a generic vector, which saves a temporary of the blocks' size.
+    generic = np.random.default_rng(0).uniform(1, 2, blocks.shape[1])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        factors = blocks[:, 0] / of[:, 0]
+        misfit = np.abs(blocks @ generic - factors * (of @ generic))
+        return factors if np.all(misfit <= SAME_BLOCK * np.abs(factors) * (np.abs(of) @ generic)) else None
+
+
+class _Multiplier:
+    """One discontinuous multiplier field, whose M and C are block diagonal."""
+
+    def __init__(self, forms: Discretisation, primal: Fields, field: int, first_row: int) -> None:
+        cells = forms.cells(field)
+        self._M, self._minus_C = forms.gram(field), forms.block((field,), (field,))
+        if not (cells.is_interior.all() and all(form.is_cell_local for form in (self._M, self._minus_C) if form)):
+            raise Unsuitable
+        self.P, self.rows = forms.penalty(primal, field), slice(first_row, first_row + forms.sizes[field])
+        self._cell_rows = first_row + cell_unknowns(cells)
+
+    def _matrices(self, form: Form) -> Array:
+        matrices = np.empty(self._cell_rows.shape + self._cell_rows.shape[1:])
+        for cells, part in form.cell_matrices():
+            matrices[cells] = part
+        return matrices
+
+    def read(self, comm: MPI.Comm) -> tuple[Blocks, Array]:
+        """Return the blocks of M and the c for which C = c M on each cell, as in a nearly incompressible material."""
+        M = self._matrices(self._M)
+        minus_c = _multiples(self._matrices(self._minus_C), M) if self._minus_C else np.zeros(len(M))
+        if anywhere(comm, minus_c is None) or minus_c is None:
+            raise Unsuitable
+        factors = _multiples(M, M[:1]) if len(M) else None
+        if factors is not None and np.all(factors > 0):
+            return Blocks.invert(self._cell_rows, M[:1].copy(), factors), -minus_c
+        return Blocks.invert(self._cell_rows, M), -minus_c
+
+
+class _Term(NamedTuple):
+    """One multiplier's share of the penalty."""
+
+    field: int
+    M: Blocks
+    weights: Array  # by which M is divided on each cell
+    compliance: Array  # C over M on each cell
+
+
+def _required(form: Form | None) -> Form:
+    if form is None:
+        raise Unsuitable
+    return form
+
+
+class VariationalRoute:
+    """Applies B and Bᵀ from the user's form, and assembles nothing large but A + λP.
+
+    Raises `Unsuitable`, here or in `read`, unless the penalty form is exactly BᵀM⁻¹B.
+    """
+
+    def __init__(self, K: MatAction, options: Options, inner: InnerOptions, forms: Discretisation, fields: Fields):
+        self._K, self._options, self._inner, self._forms, self._fields = K, options, inner, forms, fields
+        self._comm, numbers = K.mat.comm.tompi4py(), range(len(forms.sizes))
+        self._primal = primal = tuple(i for i in numbers if i not in fields)
+        self._split = Split(np.repeat([i in fields for i in numbers], forms.sizes))
+        pairs = (primal, primal), (primal, fields), (fields, primal)
+        self._A, self._Bt, self._B = (_required(forms.block(*pair)) for pair in pairs)
+        if any(forms.block((i,), (j,)) for i in fields for j in fields if i != j):
+            raise Unsuitable
+        self._fixed = forms.fixed(primal)
+        firsts = np.cumsum([0] + [forms.sizes[i] for i in fields]).tolist()
+        self._multipliers = [_Multiplier(forms, primal, i, first) for i, first in zip(fields, firsts, strict=False)]
+        self._smooth = forms.smooth_field(primal) if options.chooses_rho and options.lam != 0 else None
+        cells, terms = forms.cells(primal[0]), [self._A] + [multiplier.P for multiplier in self._multipliers]
+        is_local = all(form.is_cell_local for form in terms) and not (cells.is_restricted or inner.mat_type)
+        self._interior_share = float(cells.is_interior.mean()) if is_local and not cells.is_interior.all() else None
+        self._condensation: Condensation | None = None
+
+    def read(self) -> System:
+        comm, split, free, multipliers = self._comm, self._split, ~self._fixed, self._multipliers
+        diagonal = self._A.diagonal()
+        sign, definite = sign_of(comm, diagonal, self._fixed)
+        weights = Weights.of(comm, np.where(free, np.abs(diagonal), 1.0), self._fixed)
+        # An assembled matrix may have been edited since it left its form.
+        if self._K.mat.getType() != "python":
+            self._compare_with_form()
+        blocks, compliances = zip(*(multiplier.read(comm) for multiplier in multipliers), strict=True)
+        gram, rows = BlockGram(list(blocks), comm), [multiplier.rows for multiplier in multipliers]
+
+        def Bt(p: Array, _: bool = False) -> Array:
+            return sign * free * self._Bt(p)
+
+        def P(u: Array) -> Array:
+            return free * self._P(free * u)
+
+        if not gram.is_definite():
+            raise Unsuitable
+        if (factors := constraint_scale(comm, weights, lambda u: self._B(free * u), Bt, P, gram, rows)) is None:
+            raise Unsuitable
+        compliances = tuple(c * factors[b.rows[:, 0]] for b, c in zip(blocks, compliances, strict=True))
+        if anywhere(comm, np.concatenate(compliances) < 0):
+            raise Unsuitable
+        penalty_diagonals = [multiplier.P.diagonal() for multiplier in multipliers]
+
+        def system(stiffness: Array) -> System:
+            """Return the system for this size of A's diagonal, with M weighted cell by cell if that varies widely."""
+            ratios = [np.divide(d, stiffness, out=np.zeros(len(d)), where=stiffness > 0) for d in penalty_diagonals]
+            by_cell = np.concatenate([self._cell_means(ratio) for ratio in ratios])
+            scale, local = natural_scale(comm, by_cell, self._options.chooses_rho)
+            shares = np.split(np.ones(len(by_cell)) if local is None else local, len(ratios))
+            terms = [_Term(*term) for term in zip(self._fields, blocks, shares, compliances, strict=True)]
+            return System(
+                "one form on V, as Q is discontinuous and holds DV", self._K, split,
+                split.join(np.where(free, sign, 1.0), factors), lambda u, _: factors * self._B(free * u), Bt,
+                BlockGram([term.M.divided(term.weights) for term in terms], comm),
+                Weights.of(comm, np.where(free, stiffness, 1.0), self._fixed), scale,
+                lambda *arguments: self._penalise(sign, terms, *arguments), self.read,
+                self._smooth_scale() if local is None else 0.0, definite, local is not None,
+                self._interior_share or 0.0, self._fields, self._forms.state,
+            )  # fmt: skip
+
+        first = system(np.abs(diagonal))
+        if first.symmetric or first.momentum_gain <= CONVECTIVE_GAIN:
+            return first
+        responses = [first.apply(split.join(probe(comm, len(free), seed), 0))[split.u] for seed in (9, 10, 11)]
+        return system(free * np.maximum(np.abs(diagonal), np.linalg.norm(responses, axis=0) / RESPONSE_OVER_DIAGONAL))
+
+    def _P(self, u: Array) -> Array:
+        return np.sum([multiplier.P(u) for multiplier in self._multipliers], axis=0)
+
+    def _smooth_scale(self) -> float:
+        """Return a(v, v) / (Dv, Dv) for a smooth v: for a mass matrix, (L/h)² times what the diagonals show."""
+        if (v := self._smooth) is None:
+            return 0.0
+        energy, defect = sums(self._comm, v @ self._A(v), v @ self._P(v))
+        return abs(energy) / defect if defect > 0 else 0.0
+
+    def _cell_means(self, ratios: Array) -> Array:
+        """Return the mean of diag(P) / diag(A) on each cell, in the stiffest field that the cell constrains."""
+        ends, means = np.cumsum([self._forms.sizes[i] for i in self._primal]), []
+        for field, part in zip(self._primal, np.split(ratios, ends), strict=False):
+            cells = self._forms.cells(field)
+            means.append(cells.with_halo(part).reshape(-1, cells.block_size).mean(axis=1)[cells.nodes].mean(axis=1))
+        smallest = np.where(np.array(means) > 0, means, np.inf).min(axis=0)
+        return np.where(np.isfinite(smallest), smallest, 0)
+
+    def _compare_with_form(self) -> None:
+        comm, split = self._comm, self._split
+        free = split.join(~self._fixed, 1)
+        for x in split.join(1, 0), split.join(0, 1):
+            x *= probe(comm, split.size, 10)
+            Kx = self._K(x)
+            error = free * self._forms.form(free * x) + (1 - free) * x - Kx
+            if not all(norm(comm, error[i]) <= ROUNDING_MISMATCH * norm(comm, Kx[i]) for i in (split.u, split.p)):
+                raise Unsuitable
+
+    def _penalise(self, sign: float, terms: list[_Term], lam: float, condense: bool, triangle: bool) -> Penalised:
+        comm, inner, shift = self._comm, self._inner, []
+        coefficients: dict[int, Array | float] = {}
+        for field, M, weights, compliance in terms:
+            weights = weights / (1 + lam * weights * compliance)  # (M + λC)⁻¹, over the inverse of the plain M
+            shift.append(M.divided(weights))
+            if lam:
+                high = largest(comm, weights)
+                coefficients[field] = lam * (weights if anywhere(comm, weights < (1 - SAME_BLOCK) * high) else high)
+        form = self._forms.penalised(self._primal, sign, coefficients)
+        if not condense:
+            operator = form.operator(inner.prefix, inner.mat_type, inner.direct)
+            return Penalised(operator.assemble(), BlockGram(shift, comm), dm=operator.dm, context=operator.context)
+        if self._interior_share is None:
+            raise IPMError(
+                f"{self._options.flag('condense')} needs a single, unrestricted, conforming primal field, "
+                f"no interior facet integrals, and no -{inner.prefix}mat_type."
+            )
+        if self._condensation is None:
+            cells = self._forms.cells(self._primal[0])
+            self._condensation = Condensation(cells, self._fixed, self._forms.compile, comm)
+        return Penalised(self._condensation.assemble(form, triangle), BlockGram(shift, comm), self._condensation.solve)

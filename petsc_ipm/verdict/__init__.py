@@ -1,0 +1,1 @@
+"""Whether x solves K x = b and, if not, the likely cause."""

@@ -1,0 +1,37 @@
+"""How far an iterate is from the solution, in norms that are free of units."""
+
+import numpy as np
+
+from petsc_ipm.linalg.arrays import EPS, Array, sums
+from petsc_ipm.systems.saddle import System
+from petsc_ipm.verdict.stopping import Residuals
+
+
+class Gauge:
+    """Measures iterates for one right-hand side, with one reduction each."""
+
+    def __init__(self, system: System, b: Array) -> None:
+        self._system, self._b = system, b
+        f, g = system.weights.row * b[system.u], b[system.p]
+        self._data = f @ f + system.scale * g @ system.gram.solve(g)
+
+    def __call__(self, x: Array, r: Array, stiffening: float) -> Residuals:
+        """Measure x, whose residual is r. `stiffening`, λ over its natural size, damps the rounding in Du."""
+        system = self._system
+        u, p, r_p, Kx = x[system.u], x[system.p], r[system.p], self._b - r
+        weighted_r, weighted_u, plain = system.weights.row * r[system.u], system.weights.size * u, r / system.row_scale
+        momentum, defect, data, size, pressure, energy, euclidean = np.sqrt(np.abs(sums(
+            system.comm,
+            weighted_r @ weighted_r,
+            r_p @ system.gram.solve(r_p),
+            self._data,
+            weighted_u @ weighted_u,
+            p @ system.gram.mult(p) / system.scale,
+            u @ Kx[system.u] - p @ Kx[system.p],
+            plain @ plain,
+        ))).tolist()  # fmt: skip
+        momentum_noise = EPS * (system.momentum_gain * (size + pressure) + data)
+        # Under a gradient load u vanishes, and the defect is what the rounding in Bᵀp leaves.
+        constraint_noise = EPS * system.constraint_gain * size + momentum_noise / max(stiffening, 1) ** 0.5
+        constraint = system.scale**0.5 * defect
+        return Residuals(momentum, constraint, defect, data, size, energy, momentum_noise, constraint_noise, euclidean)
