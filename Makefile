@@ -2,23 +2,23 @@
 RUN := $(CURDIR)/scripts/run
 PRESET ?= direct
 
-.PHONY: demo test lint paper bench bench-all check-install
+.PHONY: demo test quick lint paper bench bench-all check-install
 
 demo:
 	$(RUN) mpiexec -n 2 python examples/stokes.py -options_file petscrc/$(PRESET).opts
 
-# The serial tests compile the kernels, two at a time, which the parallel ones then share.
-# The problems are small, so optimising those kernels would cost more than it saves.
-test: export PYOP2_CFLAGS ?= -O0
 test:
-	$(RUN) python -m pytest -q -n 2 --dist worksteal -m "not parallel or parallel[1]"
-	$(RUN) mpiexec -n 1 python -m pytest -q -m "parallel[3]" : -n 2 python -m pytest -qq --disable-warnings -m "parallel[3]"
-	$(RUN) mpiexec -n 1 python -m pytest -q -m "parallel[2]" : -n 1 python -m pytest -qq --disable-warnings -m "parallel[2]"
+	$(RUN) scripts/test tests
+
+# The parts that need no Firedrake.
+quick:
+	$(RUN) scripts/test $(addprefix tests/,linalg systems inner method verdict strategy plugin)
 
 lint:
 	$(RUN) python -m ruff check .
 	$(RUN) python -m ruff format --check .
 	$(RUN) python -m mypy
+	$(RUN) lint-imports --no-cache
 
 paper:
 	$(RUN) mpiexec -n 2 python examples/hodge.py

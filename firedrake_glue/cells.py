@@ -4,7 +4,6 @@ Firedrake has no public way to get element matrices, so this file builds on the 
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -24,6 +23,10 @@ from petsc_ipm.systems.interface import Array, Indices, Mask
 RUN_ENTRIES = 500_000  # of element matrices computed at a time
 
 
+def is_real(V: fd.FunctionSpace) -> bool:
+    return V.ufl_element().family() == "Real"
+
+
 def is_cell_local(form: ufl.BaseForm) -> bool:
     """Return whether the form is a sum of element matrices on one field of one mesh."""
     return (
@@ -31,8 +34,7 @@ def is_cell_local(form: ufl.BaseForm) -> bool:
         and not form.base_form_operators()
         and len(form.ufl_domains()) == 1
         and not any(integral.integral_type().startswith("interior") for integral in form.integrals())
-        and all(len(argument.function_space()) == 1 for argument in form.arguments())
-        and all(argument.ufl_element().family() != "Real" for argument in form.arguments())
+        and all(len(V := argument.function_space()) == 1 and not is_real(V) for argument in form.arguments())
     )
 
 
@@ -55,15 +57,8 @@ class FieldCells:
         element = getattr(V.finat_element, "base_element", V.finat_element)
         inside = [node for nodes in element.entity_dofs()[element.cell.get_dimension()].values() for node in nodes]
         self.is_interior: Mask = np.isin(np.arange(element.space_dimension()), inside)
-        self.is_restricted, self.block_size, self._V = bool(V.boundary_set), V.block_size, V
-
-    @cached_property
-    def nodes(self) -> Indices:
-        return cell_nodes(self._V)
-
-    @cached_property
-    def _work(self) -> fd.Function:
-        return fd.Function(self._V)
+        self.is_restricted, self.block_size = bool(V.boundary_set), V.block_size
+        self.nodes, self._work = cell_nodes(V), fd.Function(V)
 
     def with_halo(self, x: Array) -> Array:
         return fill(self._work, x).dat.data_ro_with_halos.flatten()
@@ -75,11 +70,6 @@ class FieldCells:
         dat.local_to_global_begin(op2.INC)
         dat.local_to_global_end(op2.INC)
         return entries[: dat.dataset.size * self.block_size].copy()
-
-
-def cell_space(V: fd.FunctionSpace) -> fd.FunctionSpace:
-    """Return the piecewise constants on the mesh of V."""
-    return fd.FunctionSpace(V.mesh(), "DG", 0)
 
 
 class _KernelBuilder(_GlobalKernelBuilder):
@@ -141,7 +131,7 @@ def element_matrices(form: ufl.Form, parameters: dict[str, Any] | None) -> Itera
     Each array is overwritten by the next: storing all at once would cost more than computing them.
     """
     V = form.arguments()[0].function_space()
-    cells, width = cell_space(V), V.cell_node_map().arity * V.block_size
+    cells, width = fd.FunctionSpace(V.mesh(), "DG", 0), V.cell_node_map().arity * V.block_size
     order = cell_nodes(cells)[:, 0]
     assembler = get_assembler(precontracted(form, parameters), form_compiler_parameters=parameters, mat_type="aij")
     builders = [

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from pyop2.compilation import load
 from ufl.algorithms import expand_derivatives
 
-from firedrake_glue.cells import FieldCells, cell_nodes, cell_space
+from firedrake_glue.cells import FieldCells, cell_nodes, is_real
 from firedrake_glue.forms import BilinearForm
 from firedrake_glue.penalty import derive_penalty, has_mass_term, l2_product, smooth_function, weighted
 from firedrake_glue.vectors import to_array
@@ -43,10 +43,6 @@ def find(K: PETSc.Mat, dm: PETSc.DM | None, prefix: str, has_entries: bool, **hi
     return MixedForm(BilinearForm(form, parameters, tuple(bcs), appctx), ctx._x if ctx else None, **hints)
 
 
-def _is_real(V: fd.FunctionSpace) -> bool:
-    return V.ufl_element().family() == "Real"
-
-
 class MixedForm:
     """A user's mixed form, cut into blocks. `Discretisation` says what each method returns."""
 
@@ -54,11 +50,8 @@ class MixedForm:
         self, form: BilinearForm, state: fd.Function | None, penalty_form: Any = None, inner_product: Any = None
     ) -> None:
         self.form: Form = form
-        self._whole, self._W, self._expanded = (
-            form,
-            form.ufl.arguments()[1].function_space(),
-            expand_derivatives(form.ufl),
-        )
+        self._whole, self._W = form, form.ufl.arguments()[1].function_space()
+        self._expanded = expand_derivatives(form.ufl)
         self.names, self.sizes = [V.name for V in self._W], [V.dof_dset.layout_vec.local_size for V in self._W]
         self._state = state if state is not None and state.function_space() == self._W else None
         self._product = inner_product or form.appctx.get("ipm_inner_product") or l2_product
@@ -106,15 +99,13 @@ class MixedForm:
 
     def penalised(self, primal: Fields, sign: float, weights: dict[int, Array | float]) -> Form:
         for field, weight in weights.items():
+            coefficient = self._coefficients.get(field)
             # A Constant keeps the form fit for TSFC's tensor mode.
-            if field not in self._coefficients or (
-                np.ndim(weight) and isinstance(self._coefficients[field], fd.Constant)
-            ):
-                self._coefficients[field] = (
-                    fd.Function(cell_space(self._W[field])) if np.ndim(weight) else fd.Constant(0)
-                )
-                self._penalised = {}
-            if isinstance(coefficient := self._coefficients[field], fd.Constant):
+            if coefficient is None or (np.ndim(weight) and isinstance(coefficient, fd.Constant)):
+                mesh = self._W[field].mesh()
+                coefficient = fd.Function(fd.FunctionSpace(mesh, "DG", 0)) if np.ndim(weight) else fd.Constant(0)
+                self._coefficients[field], self._penalised = coefficient, {}
+            if isinstance(coefficient, fd.Constant):
                 coefficient.assign(weight)
             else:
                 coefficient.dat.data_wo[cell_nodes(coefficient.function_space())[:, 0]] = weight
@@ -130,7 +121,7 @@ class MixedForm:
 
     def fixed(self, primal: Fields) -> Mask:
         is_plain = all(isinstance(bc, fd.DirichletBC) for bc in self._whole.bcs)
-        if not is_plain or len(self._whole.ufl.ufl_domains()) > 1 or any(_is_real(self._W[i]) for i in primal):
+        if not is_plain or len(self._whole.ufl.ufl_domains()) > 1 or any(is_real(self._W[i]) for i in primal):
             raise Unsuitable
         ours, theirs = _marked(subspace(self._W, primal), self._bcs(primal)), _marked(self._W, self._whole.bcs)
         # This also finds conditions on a multiplier, and subclasses that choose their own nodes.
@@ -140,7 +131,7 @@ class MixedForm:
         return ours
 
     def cells(self, field: int) -> Cells:
-        if _is_real(self._W[field]):
+        if is_real(self._W[field]) or self._W[field].mesh().variable_layers:
             raise Unsuitable
         return FieldCells(subspace(self._W, [field]))
 
@@ -157,11 +148,9 @@ class MixedForm:
         return block.getPythonContext().dat.data_ro.ravel() if is_row else None
 
     def compile(self, code: str) -> CDLL:
-        libraries = [
-            path for flag in ("-L", "-Wl,-rpath,") for path in petsctools.get_petsc_dirs(prefix=flag, subdir="lib")
-        ]
-        includes = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
-        return load(code, "c", cppargs=includes, ldargs=(*libraries, "-lpetsc"), comm=self._W.comm)
+        paths = petsctools.get_petsc_dirs
+        libraries = *paths(prefix="-L", subdir="lib"), *paths(prefix="-Wl,-rpath,", subdir="lib"), "-lpetsc"
+        return load(code, "c", cppargs=paths(prefix="-I", subdir="include"), ldargs=libraries, comm=self._W.comm)
 
 
 def _marked(V: fd.FunctionSpace, bcs: Any) -> Mask:

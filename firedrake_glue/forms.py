@@ -12,8 +12,8 @@ from firedrake.assemble import get_assembler
 from firedrake.solving_utils import _SNESContext
 from petsc4py import PETSc
 
-from firedrake_glue.cells import element_matrices, is_cell_local, precontracted
-from firedrake_glue.transfer import RepairingTransfer, needs_repair
+from firedrake_glue.cells import element_matrices, is_cell_local, is_real, precontracted
+from firedrake_glue.transfer import RepairingTransfer
 from firedrake_glue.vectors import fill, to_array
 from petsc_ipm.systems.interface import Array, Operator
 
@@ -29,12 +29,8 @@ class BilinearForm:
     @cached_property
     def _action(self) -> tuple[fd.Function, fd.Cofunction, Any]:
         test, trial = (argument.function_space() for argument in self.ufl.arguments())
-        x = fd.Function(trial)
-        return (
-            x,
-            fd.Cofunction(test.dual()),
-            get_assembler(fd.action(self.ufl, x), form_compiler_parameters=self.parameters),
-        )
+        x, y = fd.Function(trial), fd.Cofunction(test.dual())
+        return x, y, get_assembler(fd.action(self.ufl, x), form_compiler_parameters=self.parameters)
 
     def __call__(self, x: Array) -> Array:
         source, target, assembler = self._action
@@ -47,8 +43,8 @@ class BilinearForm:
 
     @cached_property
     def _assembly(self) -> tuple[Any, Any]:
-        has_reals = any(V.ufl_element().family() == "Real" for V in self.ufl.arguments()[0].function_space())
-        mat_type = "nest" if has_reals and len(self.ufl.arguments()[0].function_space()) > 1 else "aij"
+        W = self.ufl.arguments()[0].function_space()
+        mat_type = "nest" if len(W) > 1 and any(map(is_real, W)) else "aij"
         assembler = get_assembler(
             self.ufl, bcs=self.bcs, form_compiler_parameters=self.parameters, mat_type=mat_type, sub_mat_type="aij"
         )
@@ -76,7 +72,8 @@ class FormOperator:
         appctx = {key: value for key, value in form.appctx.items() if key != "state"}
         self._ctx = _SNESContext(problem, mat_type, mat_type, appctx=appctx, options_prefix=prefix)
         self.dm = None if is_factored else V.dm
-        if self.dm and needs_repair(V) and not PETSc.Options(prefix).hasName("mg_transfer_manager"):
+        is_split = len(V) == 1 and V.ufl_element().family() == "Lagrange" and V.finat_element.complex.is_macrocell()
+        if self.dm and is_split and not PETSc.Options(prefix).hasName("mg_transfer_manager"):
             self._ctx.transfer_manager = RepairingTransfer()
 
     def assemble(self) -> PETSc.Mat:

@@ -20,22 +20,10 @@ class BasisFreeProblem:
 
         a(u, v) + (Dv, p)_Q = F(v),    (Du, q)_Q = G(q).
 
-    Parameters
-    ----------
-    a, F
-        A bilinear and a linear form on V, which may be a mixed space. F may be 0 or a Cofunction.
-    D
-        A function that applies D to a UFL expression in V, such as ``div``.
-    u
-        The Function that receives the solution.
-    bcs
-        Dirichlet conditions on V.
-    inner_product
-        A function of (p, q) that returns the form (p, q)_Q. The default is L².
-    G
-        A function of q that returns the form G(q). The first stage finds its representative in DV.
-    g
-        In place of G, that representative: an expression in DV.
+    `a` and `F` are forms on V, which may be mixed; F may also be 0 or a Cofunction. `D` applies D to a UFL
+    expression, as ``div`` does. The Function `u` receives the solution, under the Dirichlet conditions `bcs`.
+    `inner_product` is a function of (p, q), and `G` one of q, that returns the form. The first stage finds the
+    representative of G in DV, unless that expression is given in its place, as `g`.
     """
 
     def __init__(

@@ -17,11 +17,6 @@ from firedrake_glue.vectors import to_array
 from petsc_ipm.systems.interface import Indices
 
 
-def needs_repair(V: fd.FunctionSpace) -> bool:
-    """Return whether V is a Lagrange space on split cells."""
-    return len(V) == 1 and V.ufl_element().family() == "Lagrange" and V.finat_element.complex.is_macrocell()
-
-
 def _inside_coarse_cells(V: fd.FunctionSpace) -> Indices:
     """Return this rank's unknowns that lie on no facet of the next coarser mesh."""
     hierarchy, level = get_level(V.mesh())

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 from petsc4py import PETSc
 
-from petsc_ipm.linalg.arrays import Array
+from petsc_ipm.linalg.arrays import Array, values
 from petsc_ipm.options import Options
 from petsc_ipm.plugin.context import Owner, Plugin
+from petsc_ipm.plugin.solve import Request
 from petsc_ipm.verdict.stopping import Residuals
 
 _PETSC_DEFAULT_MAX_IT = 10000
@@ -49,7 +50,7 @@ class IPMKSP(Plugin):
 
         if ksp.pc.getType() != "none":
             ksp.pc.setType("none")
-        self._solve(ksp, b, x, transposed, ksp.getInitialGuessNonzero(), monitor=monitor)
+        self._solve(ksp, b, x, Request(transposed, values(x) if ksp.getInitialGuessNonzero() else None, (monitor,)))
         K = ksp.getOperators()[0]
         if null_space := (K.getTransposeNullSpace() if transposed else K.getNullSpace()):
             null_space.remove(x)

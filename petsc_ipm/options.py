@@ -87,6 +87,10 @@ class Options:
         return self.prefix + "ipm_"
 
     @property
+    def first_tolerance(self) -> float | None:
+        return self.tol1 or (self.tol2 and self.tol2 / 5)
+
+    @property
     def chooses_rho(self) -> bool:
         """Whether ρ, and with it the inner product of Q, is the solver's to choose."""
         return self.rho is None and not self.lam
@@ -136,6 +140,10 @@ class InnerOptions:
     @property
     def by_mumps(self) -> bool:
         return self.direct and self.pc_factor_mat_solver_type == "mumps"
+
+    @property
+    def single(self) -> bool:
+        return self.by_mumps and self.pc_precision.lower() == "single"
 
     @property
     def pivots(self) -> bool:

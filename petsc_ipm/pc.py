@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import Reason
 from petsc_ipm.plugin.context import Plugin
+from petsc_ipm.plugin.solve import Request
 
 
 class IPMPC(Plugin):
@@ -41,7 +42,7 @@ class IPMPC(Plugin):
         self._apply(pc, b, x, transposed=True)
 
     def _apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
-        self._solve(pc, b, x, transposed, is_nested=self._is_nested)
+        self._solve(pc, b, x, Request(transposed, is_nested=self._is_nested))
         self._is_nested = self._is_nested or self._outer_iterates
         failed = self.reason < 0
         pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR if failed else PETSc.PC.FailedReason.NOERROR)

@@ -12,6 +12,9 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from petsc_ipm import IPMError, IPMWarning
+from petsc_ipm.options import InnerOptions, Options
+from petsc_ipm.systems.routes import Hints, read_system
+from petsc_ipm.verdict.stopping import Residuals
 
 PC = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "petsc_ipm.IPMPC"}
 KSP = {"ksp_type": "python", "ksp_python_type": "petsc_ipm.IPMKSP"}
@@ -51,6 +54,21 @@ def gathered(x):
     rows = np.zeros((len(starts) - 1, x.getSize()[1]))
     rows[np.repeat(np.arange(len(rows)), np.diff(starts)), columns] = entries
     return np.concatenate(comm.allgather(rows))
+
+
+def whole(part):
+    """Join the ranks' parts of an array."""
+    return np.concatenate(PETSc.COMM_WORLD.tompi4py().allgather(np.array(part)))
+
+
+def local(array, mat):
+    """This rank's rows of an array."""
+    return array[slice(*mat.getOwnershipRange())]
+
+
+def residuals(momentum, constraint, noise=1e-17):
+    """The residuals of an iterate, on a problem whose data and scale are of size one."""
+    return Residuals(momentum, constraint, constraint, 1.0, 1.0, 1.0, noise, noise, momentum + constraint)
 
 
 def as_mat(array, sizes=(None, None), comm=PETSc.COMM_WORLD):
@@ -166,6 +184,9 @@ class Saddle:
         u += Z @ np.linalg.solve(Z.T @ A @ Z, Z.T @ (f - A @ u))
         return scale * u, np.linalg.solve(root.T, left @ (normal.T @ (f - A @ u) / sigma))
 
+    def penalised(self, lam):
+        return self.A + lam * self.B.T @ np.linalg.solve(self.M, self.B)
+
     def iterates(self, rho, lam, count):
         """The paper's iteration (4.1), as it is written there."""
         D, g = np.linalg.solve(self.M, self.B), np.linalg.solve(self.M, self.G)
@@ -181,11 +202,21 @@ class Saddle:
         sigma = np.linalg.svd(np.linalg.solve(np.linalg.cholesky(self.A), D.T), compute_uv=False)
         return sigma[sigma > 1e-13 * sigma[0]][::-1]
 
+    def hints(self, K):
+        rows = np.arange(*K.getOwnershipRange())
+        rows = rows[rows >= len(self.f)].astype(PETSc.IntType)
+        return Hints(PETSc.IS().createGeneral(rows), as_mat(self.M, (len(rows), len(rows))))
+
     def solver(self, options=None, base=PC):
         """Return this solver on K, with M as its inner product."""
         solver = Solver(self.K, options, base)
-        rows = np.arange(*solver.K.getOwnershipRange())
-        rows = rows[rows >= len(self.f)].astype(PETSc.IntType)
-        solver.plugin.setMultiplierIS(PETSc.IS().createGeneral(rows))
-        solver.plugin.setGramMatrix(as_mat(self.M, (len(rows), len(rows))))
+        hints = self.hints(solver.K)
+        solver.plugin.setMultiplierIS(hints.multipliers)
+        solver.plugin.setGramMatrix(hints.gram)
         return solver
+
+    def system(self, options=None, inner=None, K=None):
+        """Return the system alone, with M as its inner product."""
+        pc, K = PETSc.PC().create(), as_mat(self.K if K is None else K)
+        pc.setOperators(K)
+        return read_system(pc, options or Options(), inner or InnerOptions(), self.hints(K))

@@ -17,6 +17,17 @@ def scott_vogelius(mesh, degree=4, variant=None):
     return V * FunctionSpace(mesh, "DG", degree - 1, variant=variant)
 
 
+def taylor_hood(mesh):
+    return VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
+
+
+def refined(levels, dimension=2):
+    """The finest mesh of a hierarchy, with the overlap that vertex patches need."""
+    make, cells = (UnitSquareMesh, (2, 2)) if dimension == 2 else (UnitCubeMesh, (1, 1, 1))
+    overlap = {"overlap_type": (DistributedMeshOverlapType.VERTEX, 1)}
+    return MeshHierarchy(make(*cells, distribution_parameters=overlap), levels)[-1]
+
+
 def random_function(V, seed=0):
     """Uniform values in [−0.5, 0.5]."""
     return RandomGenerator(PCG64(seed=seed)).uniform(V, -0.5, 0.5)
@@ -33,16 +44,17 @@ class Mixed:
     def W(self):
         return self.a.arguments()[0].function_space()
 
-    def solver(self, options=None, base=PC, **keywords):
+    def solver(self, options=None, base=PC, load=None, **keywords):
         """Return a Firedrake solver, whose solution is `self.w`."""
         self.w = Function(self.W)
         parameters = {"mat_type": "matfree"} | base | (options or {})
-        problem = LinearVariationalProblem(self.a, self.L, self.w, self.bcs)
+        problem = LinearVariationalProblem(self.a, self.L if load is None else load, self.w, self.bcs)
         return LinearVariationalSolver(problem, solver_parameters=parameters, **keywords)
 
     def solve(self, options=None, base=PC, **keywords):
         """Solve into `self.w`, and return the plugin."""
-        self.last = self.solver(options, base, **keywords)
+        # With the load assembled, the residual shares its kernels with the operator and with the dense reference.
+        self.last = self.solver(options, base, assemble(self.L), **keywords)
         self.last.solve()
         return plugin_of(self.last.snes.ksp)
 

@@ -1,7 +1,6 @@
 """The inner solver: a plain KSP under the prefix ``ipm_``."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 
 import numpy as np
 from petsc4py import PETSc
@@ -9,6 +8,7 @@ from petsc4py import PETSc
 from petsc_ipm.errors import PC_FAILED, SolveFailure, reason_name
 from petsc_ipm.linalg.arrays import Array, anywhere, as_vec, dot, norm, values
 from petsc_ipm.options import InnerOptions, overridden
+from petsc_ipm.systems.interface import Operator
 
 # MUMPS's numbers: controls, their values, and the errors that more workspace cures.
 _ORDERING, _SCALING, _EXTRA_WORKSPACE, _PIVOT_THRESHOLD = 7, 8, 14, 1
@@ -20,21 +20,16 @@ DEPENDENT = 1e-8  # a unit vector with less than this outside the span of the ot
 class InnerSolver:
     """Solves with one matrix, and turns its troubles into a `SolveFailure`.
 
-    `factorisation` is "cholesky", "lu", or None to leave an iterative solver to the options.
+    `factorisation` is "cholesky", "lu", or None to leave an iterative solver to the options. `ordering` is for MUMPS.
     """
 
     def __init__(
-        self,
-        matrix: PETSc.Mat,
-        options: InnerOptions,
-        symmetric: bool,
-        factorisation: str | None,
-        ordering: str = "AMD",
-        dm: PETSc.DM | None = None,
-        context: Callable[[], AbstractContextManager] = nullcontext,
+        self, matrix: PETSc.Mat, options: InnerOptions, factorisation: str | None, ordering: str, host: Operator | None
     ) -> None:
-        self.matrix, self.symmetric, self.context, self._comm = matrix, symmetric, context, matrix.comm.tompi4py()
-        self._options, self._factorisation, self._ordering, self._dm = options, factorisation, ordering, dm
+        self.matrix, self._options, self.factorisation, self._ordering = matrix, options, factorisation, ordering
+        self._dm: PETSc.DM | None = host and host.dm
+        self.context = host.context if host else nullcontext
+        self._comm, self._symmetric = matrix.comm.tompi4py(), False
         self._x, self._b = matrix.createVecs()
         self._workspace: dict[str, int] = {}
         self._kernel: list[Array] = []
@@ -48,9 +43,9 @@ class InnerSolver:
         if self._dm:
             ksp.setDM(self._dm)
             ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
-        ksp.setType("preonly" if self._factorisation else "fgmres")
-        if self._factorisation:
-            ksp.pc.setType(self._factorisation)
+        ksp.setType("preonly" if self.factorisation else "fgmres")
+        if self.factorisation:
+            ksp.pc.setType(self.factorisation)
             ksp.pc.setFactorSolverType(self._options.pc_factor_mat_solver_type)
         with self.context():
             ksp.setFromOptions()
@@ -68,8 +63,9 @@ class InnerSolver:
             factors.setMumpsCntl(_PIVOT_THRESHOLD, pivot_threshold)
         factors.destroy()  # only this reference, which would keep the factors alive
 
-    def set_up(self, pivot: bool, null_vectors: list[Array]) -> None:
+    def set_up(self, symmetric: bool, pivot: bool, null_vectors: list[Array]) -> None:
         """Factor the matrix, or set up the preconditioner, for the values that it has just been given."""
+        self._symmetric = symmetric
         self._allow_kernel(null_vectors)
         prefix, by_mumps, error = self._options.prefix, self._options.by_mumps, 0
         is_tuned = any(map(PETSc.Options(prefix).hasName, ["mat_mumps_cntl_1", "mat_mumps_icntl_8"]))
@@ -96,12 +92,12 @@ class InnerSolver:
     def solve(self, b: Array, transposed: bool, rtol: float) -> Array:
         """Return the solution; an iterative solver stops at `rtol` unless the user has set its tolerance."""
         ksp, prefix = self.ksp, self._options.prefix
-        if not (self._factorisation or self._options.ksp_rtol):
+        if not (self.factorisation or self._options.ksp_rtol):
             ksp.setTolerances(rtol=rtol)
         self._b.setArray(b)
         self._x.zeroEntries()
         with self.context():
-            (ksp.solveTranspose if transposed and not self.symmetric else ksp.solve)(self._b, self._x)
+            (ksp.solveTranspose if transposed and not self._symmetric else ksp.solve)(self._b, self._x)
         if ksp.getConvergedReason() < 0:
             ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
             raise SolveFailure(
@@ -125,12 +121,10 @@ class InnerSolver:
                 self._kernel.append(z / length)
         if not self._kernel:
             return
-        if not self._factorisation:
-            null_space = PETSc.NullSpace().create(
-                vectors=[as_vec(z, self._comm) for z in self._kernel], comm=self._comm
-            )
+        if not self.factorisation:
+            null_space = PETSc.NullSpace().create(False, [as_vec(z, self._comm) for z in self._kernel], self._comm)
             self.matrix.setNullSpace(null_space)
-            if self.symmetric:
+            if self._symmetric:
                 self.matrix.setTransposeNullSpace(null_space)
             return
         # Doubling one diagonal entry for each vector pins that unknown to zero and, for a

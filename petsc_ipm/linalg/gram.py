@@ -1,7 +1,7 @@
 """The Gram matrix M of the inner product of Q, and its inverse."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -12,18 +12,10 @@ from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, Indices, MatAction, anywhere, first_row, values
 
 LARGEST_BLOCK = 512  # rows; more than a cell of degree 12 in 3D has
+_NEGATIVE_PIVOTS = 12  # the number of that count in MUMPS's INFOG
 
 
-class Gram(Protocol):
-    """A symmetric positive definite matrix on the multipliers."""
-
-    def mult(self, p: Array, /) -> Array: ...
-    def solve(self, r: Array, /) -> Array: ...
-    def diagonal(self) -> Array: ...
-
-
-@dataclass(frozen=True)
-class Blocks:
+class Blocks(NamedTuple):
     """Diagonal blocks of one size: block i is ``factors[i] * matrices[i]``, on ``rows[i]``.
 
     A single matrix serves all the blocks, as it does on a mesh of affine cells.
@@ -59,9 +51,7 @@ class BlockGram:
     """A block diagonal Gram matrix, none of whose blocks is shared between ranks."""
 
     def __init__(self, groups: list[Blocks], comm: MPI.Comm) -> None:
-        self.groups = groups
-        self.comm = comm
-        self.size = sum(group.rows.size for group in groups)
+        self.groups, self.comm, self.size = groups, comm, sum(group.rows.size for group in groups)
 
     @classmethod
     def from_matrix(cls, mat: PETSc.Mat) -> "BlockGram | None":
@@ -99,29 +89,24 @@ class BlockGram:
         """Return whether every block on every rank could be inverted."""
         return not anywhere(self.comm, [not np.isfinite(group.inverses).all() for group in self.groups])
 
-    def mult(self, p: Array) -> Array:
+    def _by_group(self, part: Callable[[Blocks], Array]) -> Array:
         result = np.empty(self.size)
         for group in self.groups:
-            result[group.rows] = _times(group.matrices, p[group.rows]) * group.factors[:, None]
+            result[group.rows] = part(group)
         return result
+
+    def mult(self, p: Array) -> Array:
+        return self._by_group(lambda group: _times(group.matrices, p[group.rows]) * group.factors[:, None])
 
     def solve(self, r: Array) -> Array:
-        result = np.empty(self.size)
-        for group in self.groups:
-            result[group.rows] = _times(group.inverses, r[group.rows]) / group.factors[:, None]
-        return result
+        return self._by_group(lambda group: _times(group.inverses, r[group.rows]) / group.factors[:, None])
 
     def diagonal(self) -> Array:
-        result = np.empty(self.size)
-        for group in self.groups:
-            result[group.rows] = np.einsum("kii->ki", group.matrices) * group.factors[:, None]
-        return result
+        return self._by_group(lambda group: np.einsum("kii->ki", group.matrices) * group.factors[:, None])
 
     def inverse_matrix(self) -> PETSc.Mat:
         """Return M⁻¹ as an AIJ matrix."""
-        widths = np.zeros(self.size, dtype=int)
-        for group in self.groups:
-            widths[group.rows] = group.rows.shape[1]
+        widths = self._by_group(lambda group: np.full(1, group.rows.shape[1])).astype(int)
         starts = np.concatenate([[0], np.cumsum(widths)])
         columns, entries = np.empty(starts[-1], dtype=int), np.empty(starts[-1])
         first = first_row(self.comm, self.size)
@@ -133,25 +118,18 @@ class BlockGram:
 
 
 class FactoredGram:
-    """Any other Gram matrix, inverted by a Cholesky factorisation."""
+    """Any other Gram matrix, which is only solved with, by a Cholesky factorisation."""
 
-    def __init__(self, apply: MatAction, pc: PETSc.PC) -> None:
-        self.mult, self._pc = apply, pc
-        self._x, self._y = apply.mat.createVecs()
-
-    @classmethod
-    def from_matrix(cls, mat: PETSc.Mat) -> "FactoredGram | None":
-        """Factor an AIJ matrix; return None unless it is positive definite."""
-        pc = PETSc.PC().create(mat.comm)
+    def __init__(self, mat: PETSc.Mat) -> None:
+        self.mult, (self._x, self._y), pc = MatAction(mat), mat.createVecs(), PETSc.PC().create(mat.comm)
         pc.setOptionsPrefix("ipm_gram_")
         pc.setOperators(mat)
         pc.setType("cholesky")
         pc.setFactorSolverType("mumps")
         pc.setUp()
-        negative_pivots = 12
-        if anywhere(mat.comm.tompi4py(), pc.getFailedReason()) or pc.getFactorMatrix().getMumpsInfog(negative_pivots):
-            return None
-        return cls(MatAction(mat), pc)
+        if anywhere(mat.comm.tompi4py(), pc.getFailedReason()) or pc.getFactorMatrix().getMumpsInfog(_NEGATIVE_PIVOTS):
+            raise IPMError("The inner product of Q must be symmetric and positive definite, and the one given is not.")
+        self._pc = pc
 
     def solve(self, r: Array) -> Array:
         self._x.setArray(r)
@@ -162,9 +140,9 @@ class FactoredGram:
         return values(self.mult.mat.getDiagonal(self._y))
 
 
+Gram = BlockGram | FactoredGram  # symmetric and positive definite, with `mult`, `solve` and `diagonal`
+
+
 def gram_from_matrix(mat: PETSc.Mat) -> Gram:
     """Return the cheapest exact representation of an AIJ Gram matrix."""
-    gram = BlockGram.from_matrix(mat) or FactoredGram.from_matrix(mat)
-    if gram is None:
-        raise IPMError("The inner product of Q must be symmetric and positive definite, and the one given is not.")
-    return gram
+    return BlockGram.from_matrix(mat) or FactoredGram(mat)

@@ -101,14 +101,8 @@ def scaled(mat: PETSc.Mat, rows: Array | None = None, columns: Array | None = No
 
 
 def index_set(mat: PETSc.Mat, rows: Mask) -> PETSc.IS:
-    """Return the index set of these local rows."""
     indices = mat.getOwnershipRange()[0] + np.flatnonzero(rows)
     return PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=mat.comm)
-
-
-def nonzeros_by_row(mat: PETSc.Mat) -> Array:
-    starts, _, entries = mat.getValuesCSR()
-    return row_sums(starts, entries != 0)
 
 
 def row_sums(starts: Indices, entries: np.ndarray, dtype: type = float) -> np.ndarray:

@@ -22,16 +22,8 @@ def repeat(step: Action, watch: Watch, x: Array) -> None:
 
 
 def flexible(step: Action, K: Action, weights: Array, r: Array, x: Array, krylov: Krylov) -> Cycle:
-    """Advance x, whose residual is r, by flexible GMRES in the norm ‖weights · r‖, preconditioned by the step.
-
-    The step may be inexact, and differ from call to call. x is kept up to date for `krylov.stops`.
-    """
-    start = x.copy()
-
-    def advance(correction: Array) -> None:
-        x[:] = start + correction
-
-    return krylov.solve("fgmres", lambda z: weights * K(z), lambda v: step(v / weights), weights * r, advance)[1]
+    """Advance x, whose residual is r, by FGMRES in the norm ‖weights · r‖. The step may be inexact, and vary."""
+    return krylov.solve("fgmres", lambda z: weights * K(z), lambda v: step(v / weights), weights * r, x)
 
 
 def on_multiplier(method: str, S: Action, M: Gram, r: Array, krylov: Krylov) -> tuple[Array, Cycle]:
@@ -39,10 +31,10 @@ def on_multiplier(method: str, S: Action, M: Gram, r: Array, krylov: Krylov) -> 
 
     A balanced step on the residual (0, y) lowers the constraint's residual by S y. The plain iteration takes y = r.
     """
+    z, weights = 0 * r, M.diagonal() ** -0.5
     if method == "cg":
         # S M is symmetric, and with M⁻¹ as the preconditioner the natural norm is that of Q.
-        z, cycle = krylov.solve(method, lambda z: S(M.mult(z)), M.solve, r)
+        cycle = krylov.solve(method, lambda q: S(M.mult(q)), M.solve, r, z)
         return M.mult(z), cycle
-    weights = M.diagonal() ** -0.5
-    z, cycle = krylov.solve(method, lambda z: weights * S(z / weights), lambda z: z, weights * r)
+    cycle = krylov.solve(method, lambda q: weights * S(q / weights), lambda q: q, weights * r, z)
     return z / weights, cycle

@@ -13,7 +13,7 @@ from petsc_ipm.options import overridden
 
 
 class Cycle(NamedTuple):
-    """What one run of a Krylov method showed."""
+    """What one run of a Krylov method showed, up to the last iteration that was kept."""
 
     reductions: list[float]  # its estimate of the residual after each iteration, over the first residual
     ritz_values: list[complex]
@@ -23,47 +23,48 @@ class _Callback:
     """A function on arrays as the context of a Python Mat or PC."""
 
     def __init__(self, function: Action, failures: list[SolveFailure]) -> None:
-        self._function, self._failures = function, failures
+        self.function, self.failures = function, failures
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         try:
-            y.setArray(self._function(values(x)))
+            y.setArray(self.function(values(x)))
         except SolveFailure as failure:
             # An exception must not pass through PETSc's solver; NaN ends it in good order.
-            self._failures.append(failure)
+            self.failures.append(failure)
             y.set(np.nan)
 
     apply = mult
 
 
 class Krylov(NamedTuple):
-    """A KSP that starts from zero and never restarts."""
+    """A KSP that never restarts."""
 
     comm: MPI.Comm
     max_it: int
-    stops: Callable[[list[float]], bool]  # asked after each iteration, with the reductions so far
+    # Given the reductions so far and the factor by which x has just grown: None to go on, else whether to keep that x.
+    stops: Callable[[list[float], float], bool | None]
 
-    def solve(
-        self, method: str, operator: Action, preconditioner: Action, b: Array, show: Callable | None = None
-    ) -> tuple[Array, Cycle]:
-        """Return the solution. `show`, if given, is called with each iterate."""
-        failures: list[SolveFailure] = []
+    def solve(self, method: str, operator: Action, preconditioner: Action, b: Array, x: Array) -> Cycle:
+        """Add the solution to x, which is up to date whenever `stops` is asked."""
+        failures, norms, start, length = list[SolveFailure](), list[float](), x.copy(), norm(self.comm, b)
         mat = PETSc.Mat().createPython(((len(b), None),) * 2, _Callback(operator, failures), comm=self.comm)
         ksp, (z, rhs), built = PETSc.KSP().create(self.comm), mat.createVecs(), mat.createVecRight()
-        length, norms = norm(self.comm, b), list[float]()
         rhs.setArray(b / length)
 
         def test(ksp: PETSc.KSP, iteration: int, residual: float) -> int:
-            if iteration < len(norms):
+            is_new, norms[iteration:] = iteration >= max(len(norms), 1), [residual]
+            if not is_new:
                 return Reason.ITERATING
-            norms.append(residual)
-            if iteration and show:
-                show(length * values(ksp.buildSolution(built)))
+            before, x[:] = x.copy(), start + length * values(ksp.buildSolution(built))
+            growth = norm(self.comm, x) / (norm(self.comm, before) or np.inf)
             try:
-                is_done = iteration and self.stops([each / norms[0] for each in norms])
+                keeps = self.stops([each / norms[0] for each in norms], growth)
             except SolveFailure as failure:
                 failures.append(failure)
-            return Reason.CONVERGED_ITS if failures or is_done or residual == 0 else Reason.ITERATING
+                return Reason.DIVERGED_BREAKDOWN
+            if keeps is False:
+                x[:], norms[iteration:] = before, []
+            return Reason.ITERATING if keeps is None and residual > 0 else Reason.CONVERGED_ITS
 
         try:
             ksp.setType(method)
@@ -78,10 +79,12 @@ class Krylov(NamedTuple):
             else:
                 _configure_gmres(ksp, self.max_it)
             ksp.solve(rhs, z)
+            if method == "fgmres" and ksp.getConvergedReason() == Reason.DIVERGED_NANORINF:
+                failures.append(SolveFailure(Reason.DIVERGED_NANORINF, "The iterate contains NaN or infinity."))
             if failures:
                 raise failures.pop(0)
-            ritz_values = ksp.computeEigenvalues().tolist() if norms[1:] and np.isfinite(norms[-1]) else []
-            return length * values(z), Cycle([each / norms[0] for each in norms], ritz_values)
+            is_sound = norms[1:] and ksp.getConvergedReason() != Reason.DIVERGED_NANORINF
+            return Cycle([each / norms[0] for each in norms], ksp.computeEigenvalues().tolist() if is_sound else [])
         finally:
             for petsc_object in ksp, mat, z, rhs, built:
                 petsc_object.destroy()

@@ -1,6 +1,5 @@
 """What the PC and the KSP share: PETSc's life cycle, and the user's settings."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -9,8 +8,8 @@ from petsc4py import PETSc
 from petsc_ipm.errors import SolveFailure, warn
 from petsc_ipm.linalg.arrays import Array, values
 from petsc_ipm.options import InnerOptions, Options
-from petsc_ipm.plugin import report
-from petsc_ipm.plugin.solve import Monitor, Solve
+from petsc_ipm.plugin.report import Result, view
+from petsc_ipm.plugin.solve import Request, Solve
 from petsc_ipm.plugin.solver import Solver
 from petsc_ipm.systems.routes import Hints, read_system
 from petsc_ipm.verdict.stopping import Residuals
@@ -28,9 +27,8 @@ def _print(owner: Owner, line: str) -> None:
 
 def _print_step(owner: Owner, solves: int, _: Array, now: Residuals, reduction: float, is_first_stage: bool) -> None:
     figures = f"relative residual {reduction * now.relative:.6e}, defect {reduction * now.defect:.6e}"
-    _print(
-        owner, f"{solves:3d} IPM {figures}{' (first stage)' * is_first_stage}{' (Krylov estimate)' * (reduction != 1)}"
-    )
+    notes = " (first stage)" * is_first_stage + " (Krylov estimate)" * (reduction != 1)
+    _print(owner, f"{solves:3d} IPM {figures}{notes}")
 
 
 class Plugin:
@@ -58,18 +56,19 @@ class Plugin:
     _options: Options | None = None
     _hints = Hints()
     _project: bool | None = None
-    _solver: Solver | report.Result | None = None  # a Result is a failed set-up, which the next solve reports
-    _result = report.Result()
+    _solver: Solver | None = None
+    _failure: Result | None = None  # of the set-up, for the next solve to report
+    _result = Result()
 
     @property
     def rho(self) -> float | None:
         """The ρ in use, once the solver is set up."""
-        return self._solver.strategy.plan.rho if isinstance(self._solver, Solver) else None
+        return self._solver.strategy.plan.rho if self._solver else None
 
     @property
     def factorisations(self) -> int:
         """How often the inner solver has been set up for this operator."""
-        return self._solver.factorisations if isinstance(self._solver, Solver) else 0
+        return self._solver.factorisations if self._solver else 0
 
     def setMultiplierIS(self, multipliers: PETSc.IS) -> None:
         """Give the rows of the operator that are multipliers."""
@@ -88,7 +87,7 @@ class Plugin:
         self._project = project
 
     def _hint(self, **hints: Any) -> None:
-        self._hints = replace(self._hints, **hints)
+        self._hints = self._hints._replace(**hints)
         self.reset(None)
 
     def setFromOptions(self, owner: Owner) -> None:
@@ -100,15 +99,14 @@ class Plugin:
         self._options = options
 
     def reset(self, _: Owner | None) -> None:
-        if isinstance(self._solver, Solver):
+        if self._solver:
             self._solver.destroy()
-        self._solver = None
+        self._solver = self._failure = None
 
     destroy = reset
 
     def _read_options(self, owner: Owner) -> Options:
-        if self._options is None:
-            self._options = Options.read(owner.getOptionsPrefix(), self._owner_kind)
+        self._options = self._options or Options.read(owner.getOptionsPrefix(), self._owner_kind)
         return self._options
 
     def _set_up(self, owner: Owner, is_lagged: bool = False) -> None:
@@ -116,7 +114,7 @@ class Plugin:
         options, pc = self._read_options(owner), owner.pc if isinstance(owner, PETSc.KSP) else owner
         try:
             with PETSc.Log.Event("IPMSetUp"):
-                if not (isinstance(self._solver, Solver) and self._solver.follow(pc.getOperators()[0], is_lagged)):
+                if not (self._solver and self._solver.follow(pc.getOperators()[0], is_lagged)):
                     self.reset(None)
                     inner = InnerOptions.read(options.inner_prefix)
                     forms = {key: getattr(self, key) for key in ("penalty_form", "inner_product") if hasattr(self, key)}
@@ -125,34 +123,26 @@ class Plugin:
             self.reset(None)
             if not isinstance(error, SolveFailure):
                 raise
-            self._solver = report.Result(error.reason, str(error))
+            self._failure = Result(error.reason, str(error))
 
-    def _solve(
-        self, owner: Owner, b: PETSc.Vec, x: PETSc.Vec, transposed: bool,
-        has_guess: bool = False, is_nested: bool = False, monitor: Monitor | None = None,
-    ) -> None:  # fmt: skip
+    def _solve(self, owner: Owner, b: PETSc.Vec, x: PETSc.Vec, request: Request) -> None:
         """Solve into x, leaving the outcome in `_result`."""
-        options, (K, second) = self._read_options(owner), owner.getOperators()
-        if self._solver is None or (isinstance(self._solver, Solver) and not self._solver.has_seen(K)):
+        options, (K, second), rhs = self._read_options(owner), owner.getOperators(), values(b)
+        if not (self._failure or (self._solver and self._solver.has_seen(K))):
             # PETSc sets a PC up whenever the second matrix changes, unless it was told to reuse the PC.
             self._set_up(owner, is_lagged=isinstance(owner, PETSc.PC) and second == K)
-        monitors = list(filter(None, [partial(_print_step, owner) if options.monitor else None, monitor]))
-        rhs, guess = values(b), values(x) if has_guess else None
-        for is_first_try in True, False:
-            if isinstance(self._solver, Solver):
-                with PETSc.Log.Event("IPMSolve"):
-                    solve = Solve(self._solver, options, transposed, is_nested, monitors)
-                    solution, self._result = solve.run(rhs, guess, self._project)
-                x.setArray(solution)
-                if not (
-                    is_first_try
-                    and self.reason < 0
-                    and self._solver.strategy.retries(self._solver.system.has_changed())
-                ):
-                    break
-                self._set_up(owner)
-        if isinstance(self._solver, report.Result):
-            self._result, self._solver = self._solver, None
+        if options.monitor:
+            request = request._replace(monitors=(partial(_print_step, owner), *request.monitors))
+        may_retry = True
+        while solver := self._solver:
+            with PETSc.Log.Event("IPMSolve"):
+                solution, self._result = Solve(solver, options, request).run(rhs, self._project)
+            x.setArray(solution)
+            if self.reason > 0 or not (may_retry and solver.strategy.retries(solver.system.has_changed())):
+                break
+            may_retry = False
+            self._set_up(owner)
+        self._result, self._failure = self._failure or self._result, None
         if options.converged_reason:
             _print(owner, self._result.summary(options.prefix))
 
@@ -164,5 +154,4 @@ class Plugin:
 
     def view(self, owner: Owner, viewer: PETSc.Viewer | None = None) -> None:
         if viewer is not None and viewer.getType() == PETSc.Viewer.Type.ASCII:
-            solver = self._solver if isinstance(self._solver, Solver) else None
-            report.view(viewer, self._read_options(owner), solver, self._result)
+            view(viewer, self._read_options(owner), self._solver, self._result)

@@ -38,7 +38,7 @@ class Result:
 
 def view(viewer: PETSc.Viewer, options: Options, solver: Solver | None, result: Result) -> None:
     """Print the options, each decision with its reason, the last solve and the inner solver."""
-    decided: dict[str, object] = {"max_it": step_limit(options), "tol1": options.tol2 and options.tol2 / 5}
+    decided: dict[str, object] = {"max_it": step_limit(options), "tol1": options.first_tolerance}
     lines = ["Iterated penalty method"]
     if solver:
         system, plan = solver.system, solver.strategy.plan
@@ -53,13 +53,10 @@ def view(viewer: PETSc.Viewer, options: Options, solver: Solver | None, result: 
         ]
     lines += options.listing(decided)
     if result.reason != Reason.ITERATING:
-        names, numbers = (
-            ("contraction rate", "inf-sup constant", "relative error in u"),
-            (result.rate, result.inf_sup, result.error_estimate),
-        )
-        estimates = [f"{name} {'unknown' if x is None else f'{x:.3g}'}" for name, x in zip(names, numbers, strict=True)]
+        estimates = result.rate, result.inf_sup, result.error_estimate
+        rate, beta, error = ("unknown" if x is None else f"{x:.3g}" for x in estimates)
         lines += [f"last solve: {result.summary(options.prefix)}", *("  " + line for line in result.decisions)]
-        lines += [f"estimates: {', '.join(estimates)}"]
+        lines += [f"estimates: contraction rate {rate}, inf-sup constant {beta}, relative error in u {error}"]
     viewer.pushASCIITab()
     for line in lines:
         viewer.printfASCII(line.replace("%", "%%") + "\n")

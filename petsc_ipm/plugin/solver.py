@@ -73,15 +73,13 @@ class Solver:
             one_triangle = options.by_mumps and plan.factorisation == "cholesky"
             self._penalised = penalised = system.penalise(plan.lam, plan.condense, one_triangle)
         matrix = penalised.matrix
-        if self.inner is None or self.inner.matrix != matrix or self.inner.symmetric != plan.symmetric:
+        if self.inner is None or self.inner.matrix != matrix or self.inner.factorisation != plan.factorisation:
             self.destroy()
             ordering = options.by_mumps and self.strategy.ordering(matrix.getSize()[0], matrix.getInfo()["nz_used"])
-            self.inner = InnerSolver(
-                matrix, options, plan.symmetric, plan.factorisation, ordering or "", penalised.dm, penalised.context
-            )
+            self.inner = InnerSolver(matrix, options, plan.factorisation, ordering or "", penalised.operator)
         with PETSc.Log.Event("IPMFactor"):
             self.factorisations += 1
-            self.inner.set_up(plan.pivot, kernel if penalised.gram else [system.join(z, 0) for z in kernel])
+            self.inner.set_up(plan.symmetric, plan.pivot, [z if penalised.gram else system.join(z, 0) for z in kernel])
         # An iterative solver is spared the test: it would cost as much as the solve.
         if not plan.factorisation:
             return None

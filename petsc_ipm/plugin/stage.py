@@ -24,8 +24,7 @@ Observer = Callable[[Residuals, float], None]
 class Stage:
     """Advances x towards the solution of K x = b, in place.
 
-    `make_compatible`, if given, is called with this stage at most once, when the defect stops falling.
-    It may remove from b the part that no u can meet.
+    `make_compatible`, if given, is called when the defect stops falling, to remove from b what no u can meet.
     """
 
     def __init__(
@@ -46,10 +45,21 @@ class Stage:
             self._observe(self.now, 1.0)
         if self.now.data == 0 and not self._options.its:
             self.x[:] = 0
+            self._measure(is_zero=True)
             return Reason.CONVERGED_ATOL
         while self._move is not Move.STOP:
             drivers.repeat(self._step, self, self.x)
-            self._take(self._move)
+            if self._move is Move.FLEXIBLE:
+                self._flexible()
+            elif self._move is Move.ON_MULTIPLIER:
+                self._on_multiplier()
+            elif self._move is Move.BALANCE:
+                self.x += self._step(self.r, balanced=True)
+            elif self._move is Move.RAISE_RHO:
+                self._solver.build(self._solver.strategy.rise)
+            elif self._move is Move.PROJECT and self._make_compatible:
+                self._make_compatible(self)
+                self._measure()
         if self._options.its:
             return Reason.CONVERGED_ITS
         is_relative = self.test.absolute is None and self.test.meets_request(self.now)
@@ -66,19 +76,6 @@ class Stage:
         else:
             self._move = self.course.next_move(self.now, self.solves)
         return self._move is not Move.STEP
-
-    def _take(self, move: Move) -> None:
-        if move is Move.FLEXIBLE:
-            self._flexible()
-        elif move is Move.ON_MULTIPLIER:
-            self._on_multiplier()
-        elif move is Move.BALANCE:
-            self.x += self._step(self.r, balanced=True)
-        elif move is Move.RAISE_RHO:
-            self._solver.build(self._solver.strategy.rise)
-        elif move is Move.PROJECT and self._make_compatible:
-            self._make_compatible(self)
-            self._measure()
 
     def _step(self, r: Array, balanced: bool = False) -> Array:
         step = self._solver.step(self.course.rho, self._transposed, self.course.inner_tolerance(self.now))
@@ -101,16 +98,18 @@ class Stage:
             self._observe(self.now, reduction)
 
     def _flexible(self) -> None:
-        system, course = self._system, self.course
+        system, course, solves_before = self._system, self.course, self.solves
 
-        def stops(reductions: list[float]) -> bool:
+        def stops(reductions: list[float], growth: float) -> bool | None:
             self._measure()
             self._record()
-            return course.ends_cycle(self.now, reductions)
+            return course.ends_cycle(self.now, reductions, growth)
 
         K, weights = partial(system.apply, transposed=self._transposed), system.join(1, course.defect_weight(self.now))
         krylov = Krylov(system.comm, course.cycle_length(self.solves), stops)
-        course.accepts(drivers.flexible(self._step, K, weights * system.balance, self.r, self.x, krylov))
+        course.learn(cycle := drivers.flexible(self._step, K, weights * system.balance, self.r, self.x, krylov))
+        if self.solves - solves_before >= len(cycle.reductions):  # The last iterate was taken back.
+            self._measure()
 
     def _on_multiplier(self) -> None:
         system, course = self._system, self.course
@@ -118,11 +117,11 @@ class Stage:
         def S(y: Array) -> Array:
             return system.apply(self._step(system.join(0, y), balanced=True), self._transposed)[system.p]
 
-        def stops(reductions: list[float]) -> bool:
+        def stops(reductions: list[float], growth: float) -> bool | None:
             self._record(reductions[-1])
-            return course.ends_cycle(self.now, reductions)
+            return course.ends_cycle(self.now, reductions, growth)
 
         krylov = Krylov(system.comm, course.cycle_length(self.solves), stops)
         y, cycle = drivers.on_multiplier(course.method, S, system.gram, self.r[system.p], krylov)
-        if course.accepts(cycle):
+        if course.learn(cycle):
             self.x += self._step(system.join(self.r[system.u], y), balanced=True)

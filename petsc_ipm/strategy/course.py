@@ -1,12 +1,14 @@
 """The choices within a stage: which driver runs next, which remedy fits a slow one, and when to give up."""
 
 from enum import Enum
+from math import inf
 
 from petsc_ipm.errors import IPMError, Reason, SolveFailure
 from petsc_ipm.method.krylov import Cycle
 from petsc_ipm.options import Options
 from petsc_ipm.strategy.setup import Strategy
 from petsc_ipm.verdict.causes import SLOW_RATE, likely_cause
+from petsc_ipm.verdict.compatibility import PROJECTION_ERROR
 from petsc_ipm.verdict.stopping import ROUNDING, STALLED_ROUNDING, Residuals, StoppingTest
 
 # The default limits on a stage's steps: many times what a penalty needs, and what Uzawa's method needs in a channel.
@@ -26,6 +28,7 @@ PATIENCE = 12  # Krylov iterations before a larger ρ is the cheaper way on
 # The longest cycles. A restart forgets the slow modes, but FGMRES keeps two whole vectors an iteration.
 MULTIPLIER_RESTART, FLEXIBLE_RESTART = 200, 100
 USELESS, MOST_USELESS = 0.9, 2  # a cycle that leaves this share has failed; after two, plain steps are as good
+BLOW_UP = 1e3  # growth of x in one iteration that only a null vector, or a nearly singular mode, explains
 DRIFT = 10  # a true residual this far above FGMRES's estimate shows that rounding has spoilt its basis
 # A Ritz value below this is the constraint's and not the inner solver's: if that is accurate, and whatever it is.
 CONSTRAINT_MODE, NULL_MODE = 0.9, 1e-8
@@ -53,14 +56,14 @@ class Course:
     def __init__(self, strategy: Strategy, options: Options, test: StoppingTest, may_project: bool) -> None:
         if options.acceleration == "cg" and not strategy.traits.symmetric:
             raise IPMError(f"{options.flag('acceleration')} cg needs a symmetric operator. Use gmres or auto.")
-        self._strategy, self._options, self._test, self._may_project = strategy, options, test, may_project
+        self._strategy, self._options, self._test = strategy, options, test
         self.decisions: list[str] = []
         self.method = "cg" if options.acceleration == "cg" else "gmres"  # on the multiplier
         self._is_balanced = strategy.plan.rho == strategy.plan.lam  # whether steps satisfy the first equation
         self._move: Move | None = None
         self._due: tuple[Move, str] | None = None  # what the last Krylov cycle calls for
         self._seen: list[Residuals] = []  # the iterates since the last move began
-        self._start, self._useless_cycles = 0.0, 0
+        self._start, self._useless_cycles, self._project_below = 0.0, 0, inf if may_project else 0.0
         inexactness, is_auto = strategy.inexactness, options.acceleration == "auto"
         self._driver = Move.STEP, "the inner solver is exact" if is_auto else "it was asked for"
         if options.acceleration == "fgmres":
@@ -77,17 +80,19 @@ class Course:
         """Return what to do at this iterate, or raise `SolveFailure` to give up."""
         if self._move is Move.ON_MULTIPLIER and not self._due:
             self._useless_cycles += now.defect > USELESS * self._seen[0].defect
-        before = self._seen[-1] if self._seen and self._move in (Move.STEP, Move.FLEXIBLE) else None
+        before = self._seen[-1] if self._seen and self._move in (Move.STEP, Move.FLEXIBLE) and not self._due else None
         rate = self._rate(before, now) if before and self._move is Move.STEP else None
-        move, reason = (
-            (Move.STOP, "") if self._is_over(before, now, solves) else self._choose(before, now, rate, solves)
-        )
-        if move not in (self._move, Move.STOP):
+        if self._is_over(before, now, solves):
+            return Move.STOP
+        move, reason = self._choose(before, now, rate, solves)
+        if move is not self._move:
             self.decisions.append(f"after {solves} steps: {move.value}, as {reason}")
         # A guess need not satisfy the first equation, so the first step says nothing of the rate.
         self._move, self._due, self._seen = move, None, [] if move is Move.STEP and solves == 0 else [now]
         if move is Move.PROJECT:
-            self._may_project, self._test.inf_sup = False, None
+            # With an inexact inner solver the projection is inexact too, and what it leaves may need another.
+            self._project_below = PROJECTION_ERROR * now.defect if self._strategy.inexactness else 0.0
+            self._test.inf_sup = None
         if move in (Move.PROJECT, Move.RAISE_RHO):
             self._test.rate = None
         self._is_balanced |= move is Move.BALANCE
@@ -120,7 +125,7 @@ class Course:
         if self._due or not wants_help or now.constraint <= self._test.constraint_target(now):
             return self._due or self._driver
         slow = f"a step left {rate:.2g} of the defect"
-        if self._may_project and abs(rate - 1) < FLAT:
+        if now.defect < self._project_below and abs(rate - 1) < FLAT:
             return Move.PROJECT, slow
         if acceleration == "none":
             return (Move.RAISE_RHO, slow) if rate > CRAWLING_RATE and self._strategy.rise else self._driver
@@ -167,32 +172,32 @@ class Course:
         targets = self._test.momentum_target(now) / self._test.constraint_target(now)
         return min((1 + self._strategy.ratio) ** 0.5, targets)
 
-    def ends_cycle(self, now: Residuals, reductions: list[float]) -> bool:
-        """Return whether a Krylov method should stop. On the multiplier, `now` is still where it began."""
-        first, is_flexible = self._seen[0], self._move is Move.FLEXIBLE
+    def ends_cycle(self, now: Residuals, reductions: list[float], growth: float) -> bool | None:
+        """Answer `Krylov.stops`. On the multiplier, `now` is still where the cycle began."""
+        first, before, weight = self._seen[0], self._seen[-1], self.defect_weight(self._seen[0])
         self._seen.append(now)
-        if is_flexible and (self._test.passes(now) or self._test.has_reached_rounding(*self._seen[-2:])):
-            return True
-        # On incompatible data it levels off, and then fits rounding errors with a huge p. But Uzawa's step, or an
-        # inexact one, may take an iteration just to move the residual from one equation to the other.
-        wait = 2 if is_flexible and (self._strategy.inexactness or not self._strategy.ratio) else 1
-        is_flat = len(reductions) > wait and reductions[-1] > (1 - FLAT) * reductions[-1 - wait]
-        weight = self.defect_weight(first)
-        if is_flat and self._may_project and (not is_flexible or now.momentum < weight * now.constraint):
-            self._due = Move.PROJECT, "the Krylov method levelled off"
-            return True
-        if is_flexible:
+        # On incompatible data it levels off, and then fits rounding errors with a huge p.
+        is_flat = reductions[-1] > (1 - FLAT) * reductions[-2]
+        if self._move is Move.FLEXIBLE:
             size, start = (iterate.momentum + weight * iterate.constraint for iterate in (now, first))
-            return size > DRIFT * reductions[-1] * start
-        return reductions[-1] <= self._cycle_tolerance()
+            has_blown_up = now.momentum_noise > max(BLOW_UP * before.momentum_noise, size / STALLED_ROUNDING)
+            is_done = self._test.passes(now) or self._test.has_reached_rounding(before, now)
+            # Its first iteration may only move the residual from one equation to the other.
+            is_flat = before is not first and (has_blown_up or (is_flat and size > 2 * now.momentum and not is_done))
+            is_done = is_done or size > DRIFT * reductions[-1] * start
+        else:
+            is_flat, is_done = is_flat or growth > BLOW_UP, reductions[-1] <= self._cycle_tolerance()
+        if is_flat and before.defect < self._project_below:
+            self._due = Move.PROJECT, "the Krylov method levelled off"
+        return False if self._due else is_done or None
 
     def _cycle_tolerance(self) -> float:
         wanted = CYCLE_AIM * self._test.constraint_target(self._seen[0]) / self._seen[0].constraint
         return min(max(wanted, DEEPEST_CYCLE), SHALLOWEST_CYCLE)
 
-    def accepts(self, cycle: Cycle) -> bool:
+    def learn(self, cycle: Cycle) -> bool:
         """Learn from a Krylov cycle that has ended, and return whether it gained enough to be worth a step."""
-        iterations, is_useful = len(cycle.reductions) - 1, cycle.reductions[-1] < USELESS and not self._due
+        iterations, is_useful = len(cycle.reductions) - 1, cycle.reductions[-1] < USELESS
         if self._move is Move.FLEXIBLE:
             self._seen = self._seen[:-1] or self._seen  # the last iterate is about to be judged
             bound = CONSTRAINT_MODE if self._strategy.is_accurate else NULL_MODE

@@ -1,19 +1,22 @@
 """The choices that outlast a solve: λ and ρ, the inner solver, the driver, and when to rebuild."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from math import inf
+from typing import NamedTuple, TypeVar
 
 from petsc_ipm.errors import PC_FAILED, IPMError, SolveFailure
 from petsc_ipm.options import InnerOptions, Options
-from petsc_ipm.verdict.causes import HIGHEST_RATIO
+from petsc_ipm.verdict.causes import HIGHEST_RATIO, singular
 
-# The default ρ over its natural size. A step gains this factor, and the inner solver loses as many digits.
-DIRECT_RATIO, ITERATIVE_RATIO, SINGLE_RATIO = 1e6, 1e4, 1e3
-# The same for the smoothest fields, and the most that they may raise it to: six digits spare in double, two in single.
-SMOOTH_RATIO, SMOOTH_LIMIT, SINGLE_SMOOTH_LIMIT = 1e4, 1e10, 1e5
-# The same for λ = 0. Uzawa's method needs ρσ² < 2, and for Stokes flow σ² is up to three times what the diagonals show.
-UZAWA_RATIO = 0.5
+# The default ρ over its natural size, and the most that the smoothest fields may raise it to. A step gains this
+# factor, and the inner solver loses as many digits.
+RATIOS = {
+    "a factorisation": (1e6, 1e10),  # three steps, and at least six digits left
+    "iteration": (1e4, 1e10),  # a step gains what one inner solve does
+    "single precision": (1e3, 1e5),  # at least two digits left
+    "Uzawa's method": (0.5, 0.5),  # which needs ρσ² < 2, where σ² may be three times what the diagonals show
+}
+SMOOTH_RATIO = 1e4  # the same for the smoothest fields, which take a step more in return for the digits
 # Relative errors of a factorisation in the softest modes: the most that a raised ρ should cause, the most at which
 # plain steps beat FGMRES and no other ρ is sought, and the most that tells it from a singular one.
 COMFORTABLE_ERROR, EXACT_ERROR, USABLE_ERROR = 1e-3, 3e-2, 0.3
@@ -27,9 +30,10 @@ WORTH_CONDENSING = 0.15  # the interior share of a cell's unknowns from which co
 DISSECTION_ROWS, DISSECTION_ROW_LENGTH, DISSECTION_DENSITY = 5000, 6, 0.1
 LU_ONLY = "umfpack", "klu", "superlu", "superlu_dist"
 
+Choice = TypeVar("Choice")
 
-@dataclass(frozen=True)
-class Traits:
+
+class Traits(NamedTuple):
     """All that the strategy knows of a system. See `System` for the meanings."""
 
     scale: float = 1.0
@@ -40,8 +44,7 @@ class Traits:
     has_kernel: bool = False  # whether u has a null space
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     """How to build the inner solver, and the step on it."""
 
     lam: float
@@ -56,28 +59,26 @@ class Strategy:
     """Makes the plan for one operator, and keeps each decision with its reason for ``-ksp_view``."""
 
     def __init__(self, options: Options, inner: InnerOptions) -> None:
-        self._options, self._inner, self._is_single = options, inner, inner.by_mumps and inner.pc_precision == "single"
+        self._options, self._inner = options, inner
         self.decisions: dict[str, str] = {}
         self.traits, self.plan = Traits(), Plan(0, 0, True, None, False, False)  # until `settle`
         self._boost, self._rise = 1.0, 1.0  # on the default ρ, which carries over to the next operator; the room above
         self._error, self._is_stale = 0.0, False
 
-    def _decide(self, topic: str, choice: object, reason: str) -> None:
-        self.decisions[topic] = f"{choice:g}, as {reason}" if isinstance(choice, float) else f"{choice}, as {reason}"
+    def _decide(self, topic: str, choice: Choice, reason: str) -> Choice:
+        shown = ("yes" if choice else "no") if isinstance(choice, bool) else choice
+        self.decisions[topic] = f"{shown:g}, as {reason}" if isinstance(shown, float) else f"{shown}, as {reason}"
+        return choice
 
     def rebuilds(self, has_changed: bool, is_lagged: bool) -> bool:
         """Return whether to build the inner solver again for an operator that PETSc has marked as new."""
         self._is_stale = has_changed
-        rebuilds = has_changed and not is_lagged
         reason = "PETSc was told to reuse it" if is_lagged else "the operator's values changed"
-        self._decide("rebuild", "yes" if rebuilds else "no", reason if has_changed else "the values are the same")
-        return rebuilds
+        return self._decide("rebuild", has_changed and not is_lagged, reason if has_changed else "nothing changed")
 
     def retries(self, has_changed: bool) -> bool:
         """Return whether to rebuild after a failed solve, and solve again."""
-        if has_changed:
-            self.decisions["retry"] = "a solve failed on the inner solver of an earlier operator, which was rebuilt"
-        return has_changed
+        return self._decide("retry", has_changed, f"the operator has {'' if has_changed else 'not '}changed")
 
     def settle(self, traits: Traits, attempt: Callable[[Plan], float | None], rise: float = 1.0) -> None:
         """Find a plan that works, or raise `SolveFailure`.
@@ -95,27 +96,14 @@ class Strategy:
             except SolveFailure as caught:
                 failure = failure or caught
                 continue
-            is_final = factor != 1 or (len(factors) == 1 and options.lam != 0) or self._is_single
+            is_final = factor != 1 or (len(factors) == 1 and options.lam != 0) or self._inner.single
             if self._error <= (USABLE_ERROR if is_final else EXACT_ERROR):
                 ratio = self.ratio or inf
                 room = COMFORTABLE_ERROR / (self._error or 1e-300) if direct else ITERATIVE_LIMIT / ratio
                 has_risen = rise == 1 or boost * factor > self._boost
                 self._boost, self._rise = boost * factor, has_risen * min(MOST_RISE, room, HIGHEST_RATIO / ratio)
                 return
-        raise failure if failure and not direct else SolveFailure(PC_FAILED, self._singular(failure))
-
-    def _singular(self, failure: SolveFailure | None) -> str:
-        flag = self._options.flag
-        unlucky = (
-            "" if self._options.chooses_rho else f", or {flag('rho')} is far too large or, for an indefinite A, unlucky"
-        )
-        return (f"{failure} " if failure else "") + (
-            f"A is singular to working precision, and with {flag('lambda')} 0 the step solves with A alone. λ must be "
-            f"positive, so that the penalty holds the null vectors of A: leave {flag('lambda')} unset."
-            if self._options.lam == 0
-            else "A + λP is singular to working precision. Either the problem has no unique u (add boundary "
-            f"conditions, or attach the null space){unlucky}."
-        )
+        raise SolveFailure(PC_FAILED, f"{failure or ''} {singular(options) if direct else ''}".strip())
 
     def _try(self, attempt: Callable[[Plan], float | None]) -> float:
         """Return the error of the present plan, with pivoting if that proves necessary."""
@@ -128,8 +116,7 @@ class Strategy:
             error = inf
         if error <= USABLE_ERROR or not may_pivot:
             return error
-        self.plan = replace(self.plan, pivot=True)
-        self._decide("pivoting", "yes", "the factorisation failed without it")
+        self.plan = self.plan._replace(pivot=self._decide("pivoting", True, "the factorisation failed without it"))
         return self._try(attempt)
 
     def _choose_inner(self, traits: Traits) -> None:
@@ -143,8 +130,7 @@ class Strategy:
         self._decide("inner solver", method, "it was given" if inner.pc_type else reason)
         pivot = self.plan.pivot or not (traits.definite and symmetric)
         if inner.by_mumps and not self.plan.pivot:
-            reason = "the matrix is unsymmetric or indefinite" if pivot else "the diagonal is definite"
-            self._decide("pivoting", "yes" if pivot else "no", reason)
+            self._decide("pivoting", pivot, f"the matrix {'may be indefinite' if pivot else 'seems definite'}")
         if share is None or traits.has_kernel:
             condense, reason = False, "this route has no cells" if share is None else "u has a null space"
         elif self._options.condense is not None:
@@ -152,25 +138,20 @@ class Strategy:
         else:
             condense = inner.direct and share >= WORTH_CONDENSING
             reason = f"{share:.0%} of a cell's unknowns can go" if inner.direct else "the inner solver is iterative"
-        self._decide("cell interiors", "condensed" if condense else "kept", reason)
+        self._decide("condensation", condense, reason)
         self.plan = Plan(0, 0, symmetric, method if inner.direct else None, pivot, condense)
 
     def _choose_penalty(self, boost: float) -> None:
         options, scale = self._options, self.traits.scale
-        if options.lam == 0:
-            default, suits = UZAWA_RATIO * scale, "Uzawa's method"
-        else:
-            ratio, limit, suits = (
-                (SINGLE_RATIO, SINGLE_SMOOTH_LIMIT, "single precision") if self._is_single
-                else (DIRECT_RATIO, SMOOTH_LIMIT, "a factorisation") if self._inner.direct
-                else (ITERATIVE_RATIO, SMOOTH_LIMIT, "an iterative inner solver")
-            )  # fmt: skip
-            default = max(ratio * scale, min(SMOOTH_RATIO * self.traits.smooth_scale, limit * scale))
-            suits += " and the smoothest fields" * (default > ratio * scale)
+        kind = "single precision" if self._inner.single else "a factorisation" if self._inner.direct else "iteration"
+        suits = "Uzawa's method" if options.lam == 0 else kind
+        ratio, limit = RATIOS[suits]
+        default = max(ratio * scale, min(SMOOTH_RATIO * self.traits.smooth_scale, limit * scale))
+        suits += " and the smoothest fields" * (default > ratio * scale)
         if boost != 1:
             suits += f", times {boost:g} after {'slow steps or ' * (boost > 1)}a poor factorisation"
         rho = options.rho or options.lam or boost * default
-        self.plan = replace(self.plan, lam=rho if options.lam is None else options.lam, rho=rho)
+        self.plan = self.plan._replace(lam=rho if options.lam is None else options.lam, rho=rho)
         chosen = f"{default / scale:.2g} times its natural size suits {suits}"
         self._decide("rho", rho, "it was given" if options.rho else "it follows lambda" if options.lam else chosen)
         self._decide("lambda", self.plan.lam, "it follows rho" if options.lam is None else "it was given")
@@ -178,9 +159,8 @@ class Strategy:
     def ordering(self, rows: int, entries: float) -> str:
         """Return MUMPS's ordering for a matrix of this size."""
         is_mesh = rows > DISSECTION_ROWS and DISSECTION_ROW_LENGTH < entries / rows < DISSECTION_DENSITY * rows
-        ordering = "PORD" if is_mesh else "AMD"
-        self._decide("default ordering", ordering, f"the matrix has {rows} rows of {entries / rows:.0f} entries")
-        return ordering
+        reason = f"the matrix has {rows} rows of {entries / rows:.0f} entries"
+        return self._decide("default ordering", "PORD" if is_mesh else "AMD", reason)
 
     @property
     def ratio(self) -> float:
@@ -193,7 +173,7 @@ class Strategy:
         reasons = {
             "was built for an earlier operator": self._is_stale,
             "is iterative": not self._inner.direct,
-            "is in single precision": self._is_single,
+            "is in single precision": self._inner.single,
             f"has a relative error of {self._error:.0e}": self._error > EXACT_ERROR,
         }
         return next(filter(reasons.__getitem__, reasons), None)

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from petsc_ipm.errors import PC_FAILED, IPMError, SolveFailure
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, fill_zeros, largest
-from petsc_ipm.linalg.gram import BlockGram, gram_from_matrix
+from petsc_ipm.linalg.gram import BlockGram, Gram, gram_from_matrix
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.systems.interface import Operator
 from petsc_ipm.systems.saddle import Penalised, Split, System
@@ -76,8 +76,9 @@ class AlgebraicRoute:
         comm, K = self.K.mat.comm.tompi4py(), self.entries()
         require_finite(comm, K.norm())
         # A Dirichlet row needs no penalty, whichever field it is in.
-        diagonal = matrices.diagonal(K)
-        fixed = (matrices.nonzeros_by_row(K) == 1) & (diagonal != 0)
+        diagonal, (starts, entries) = matrices.diagonal(K), K.getValuesCSR()[::2]
+        fixed = (matrices.row_sums(starts, entries != 0) == 1) & (diagonal != 0)
+        del entries
         is_multiplier = self.is_multiplier & ~fixed
         if not anywhere(comm, is_multiplier) or not anywhere(comm, ~is_multiplier):
             raise IPMError("The operator is not a saddle point system: it needs both primal and multiplier rows.")
@@ -113,31 +114,29 @@ class AlgebraicRoute:
         gram, row_scale, lower, upper = gram_from_matrix(M), split.join(signs, factors), MatAction(B), MatAction(Bt)
 
         def penalise(lam: float, *_: bool) -> Penalised:
+            shift: Gram | None
             if whole:
-                return Penalised(self._keep(_shifted(whole, row_scale, parts[1], M, lam)), None)
-            if not lam and self.operator:
+                matrix, shift = _shifted(whole, row_scale, parts[1], M, lam), None
+            elif not lam and self.operator:
                 operator = self.operator(sign)
-                return Penalised(operator.assemble(), gram, dm=operator.dm, context=operator.context)
-            if not lam:
-                return Penalised(self._keep(A.duplicate(copy=True)), gram)
-            if (shift := _block_shift(M, minus_C, lam)) is None:
+                return Penalised(operator.assemble(), gram, operator=operator)
+            elif not lam:
+                matrix, shift = A.duplicate(copy=True), gram
+            elif shift := _block_shift(M, minus_C, lam):
+                matrix = Bt.matMult(shift.inverse_matrix().matMult(B))
+                matrix.aypx(lam, A, DIFFERENT)
+            else:
                 raise SolveFailure(PC_FAILED, "The (2,2) block has the wrong sign for this penalty.")
-            matrix = Bt.matMult(shift.inverse_matrix().matMult(B))
-            matrix.aypx(lam, A, DIFFERENT)
-            return Penalised(self._keep(matrix), shift)
+            self._matrix = matrices.refill(self._matrix, matrix)
+            return Penalised(self._matrix, shift)
 
         return System(
-            "algebraic, " + route, self.K, split, row_scale,
-            lambda u, transposed: upper(u, True) if transposed else lower(u),
-            lambda p, transposed: lower(p, True) if transposed else upper(p),
-            gram, weights, scale, penalise, self.read,
-            definite=definite and not whole, weighted=local is not None,
-            multiplier_fields=self.fields, state=self.state,
+            route="algebraic, " + route, K=self.K, split=split, update=self.read, row_scale=row_scale,
+            B=lambda u, transposed: upper(u, True) if transposed else lower(u),
+            Bt=lambda p, transposed: lower(p, True) if transposed else upper(p),
+            gram=gram, weighted=local is not None, weights=weights, definite=definite and not whole, scale=scale,
+            penalise=penalise, multiplier_fields=self.fields, state=self.state,
         )  # fmt: skip
-
-    def _keep(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        self._matrix = matrices.refill(self._matrix, matrix)
-        return self._matrix
 
     def _gram(self, is_multiplier: Mask) -> PETSc.Mat | None:
         """Return the user's M on these rows."""

@@ -26,7 +26,7 @@ class Condensation:
     """
 
     def __init__(self, cells: Cells, fixed: Mask, compile: Callable[[str], ctypes.CDLL], comm: MPI.Comm) -> None:
-        self._cells, self._compiler, self._comm, self._width = cells, compile, comm, cells.block_size
+        self._cells, self._compile, self._comm, self._width = cells, compile, comm, cells.block_size
         nodes, inside, width = cells.nodes, cells.is_interior, cells.block_size
         self._interior_size = width * int(inside.sum())
         self._order = np.argsort(np.repeat(~inside, width), kind="stable").astype(PETSc.IntType)
@@ -67,11 +67,6 @@ class Condensation:
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         return matrix
 
-    def _compile(self, symmetric: bool) -> ctypes.CDLL:
-        sizes = {"NI": self._interior_size, "NS": len(self._order) - self._interior_size, "BS": self._width}
-        code = "".join(f"#define {name} {int(value)}\n" for name, value in (sizes | {"SYMMETRIC": symmetric}).items())
-        return self._compiler(code + Path(__file__).with_suffix(".c").read_text())
-
     def _call(self, name: str, by_cell: Array, *others: np.ndarray | PETSc.Mat) -> None:
         pointers = [
             ctypes.c_void_p(x.ctypes.data if isinstance(x, np.ndarray) else x.handle) for x in (by_cell, *others)
@@ -83,8 +78,12 @@ class Condensation:
     def assemble(self, form: Form, one_triangle: bool) -> PETSc.Mat:
         """Return the skeleton matrix for the form's present values."""
         if self._matrix is None or ("sbaij" in self._matrix.getType()) != one_triangle:
-            self._matrix, self._library = self._allocate(one_triangle), self._compile(one_triangle)
-            self._upper = np.empty((len(self._unknowns), self._interior_size, len(self._order)))
+            inside, skeleton = self._interior_size, len(self._order) - self._interior_size
+            sizes = {"NI": inside, "NS": skeleton, "BS": self._width, "SYMMETRIC": one_triangle}
+            code = "".join(f"#define {name} {int(value)}\n" for name, value in sizes.items())
+            self._library = self._compile(code + Path(__file__).with_suffix(".c").read_text())
+            self._matrix = self._allocate(one_triangle)
+            self._upper = np.empty((len(self._unknowns), inside, inside + skeleton))
             self._lower = self._upper if one_triangle else np.empty_like(self._upper)
         else:
             self._matrix.zeroEntries()

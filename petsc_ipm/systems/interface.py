@@ -25,13 +25,10 @@ class Unsuitable(Exception):
 class Cells(Protocol):
     """How one field lies on the cells that this rank owns."""
 
+    nodes: Indices  # a row for each cell, in a local numbering that has the owned nodes first
     is_interior: Mask  # which of a cell's nodes no other cell shares
     is_restricted: bool  # whether some nodes are left out of the unknowns
     block_size: int  # unknowns at a node
-
-    @property
-    def nodes(self) -> Indices:
-        """A row for each cell, in a local numbering that has the owned nodes first."""
 
     def with_halo(self, x: Array) -> Array:
         """Return the entries at all local nodes."""

@@ -3,9 +3,9 @@
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -27,8 +27,7 @@ from petsc_ipm.systems.variational import VariationalRoute
 BACK_ENDS = {"firedrake": "firedrake_glue.discretisation"}
 
 
-@dataclass(frozen=True)
-class Hints:
+class Hints(NamedTuple):
     """What the user has said in code."""
 
     multipliers: PETSc.IS | None = None
@@ -104,10 +103,8 @@ def _from_forms(K: PETSc.Mat, options: Options, inner: InnerOptions, forms: Disc
         return matrices.to_aij(K if matrices.has_entries(K) else forms.form.matrix(), forms.dense_row)
 
     def gram() -> PETSc.Mat:
-        blocks = [[M.matrix() if M is other else None for other in grams] for M in grams]
-        return matrices.to_aij(
-            PETSc.Mat().createNest(blocks, comm=K.comm) if grams[1:] else blocks[0][0], forms.dense_row
-        )
+        blocks = [[M.matrix() if M is N else None for N in grams] for M in grams]
+        return PETSc.Mat().createNest(blocks, comm=K.comm) if grams[1:] else blocks[0][0]
 
     rows = np.isin(field_of_row, chosen)
     return AlgebraicRoute(MatAction(K), options, inner, rows, entries, gram, chosen, forms.state, operator).read()

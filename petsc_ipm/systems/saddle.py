@@ -1,7 +1,6 @@
 """What the other parts see of a saddle point system, whichever route it came by."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,7 @@ from petsc4py import PETSc
 
 from petsc_ipm.linalg.arrays import Action, Array, Indices, Mask, MatAction, norm, probe, sums
 from petsc_ipm.linalg.gram import Gram
+from petsc_ipm.systems.interface import Operator
 from petsc_ipm.systems.scaling import ROUNDING_MISMATCH, Weights, require_finite
 
 Block = Callable[[Array, bool], Array]  # applies a block of K or, given True, the same block of Kᵀ
@@ -43,11 +43,10 @@ class Penalised:
     gram: Gram | None  # M + λC, or None if P would fill in and `matrix` is [A Bᵀ; B −(C + M/λ)]
     # Returns (A + λP)⁻¹b, or the same with the transpose, from one solve with `matrix`.
     solve: Callable[[Array, Action, bool], Array] = lambda b, solve, _: solve(b)
-    dm: PETSc.DM | None = None
-    context: Callable[[], AbstractContextManager] = nullcontext
+    operator: Operator | None = None  # the library's, if `matrix` is its
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class System:
     """K = [A Bᵀ; B −C], as it was when a route read it.
 

@@ -46,8 +46,9 @@ class SuppliedRoute:
         factors = found
         scale, _ = natural_scale(comm, matrices.diagonal(self._P) * (stiffness > 0) / weights.size**2, False)
         return System(
-            "penalty operator supplied by the user", K, split, split.join(1, factors), B, Bt, gram, weights, scale,
-            lambda lam, *_: Penalised(self._sum(lam), gram), self.read,
+            route="penalty operator supplied by the user", K=K, split=split, update=self.read, B=B, Bt=Bt, gram=gram,
+            row_scale=split.join(1, factors), weights=weights, scale=scale,
+            penalise=lambda lam, *_: Penalised(self._sum(lam), gram),
         )  # fmt: skip
 
     def _sum(self, lam: float) -> PETSc.Mat:

@@ -1,6 +1,6 @@
 """The fast route: when DV ⊂ Q, A + λP is the one form a + λ(Du, Dv) on V."""
 
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -35,8 +35,8 @@ def _multiples(blocks: Array, of: Array) -> Array | None:
 class _Multiplier:
     """One discontinuous multiplier field, whose M and C are block diagonal."""
 
-    def __init__(self, forms: Discretisation, primal: Fields, field: int, first_row: int) -> None:
-        cells = forms.cells(field)
+    def __init__(self, forms: Discretisation, primal: Fields, field: int) -> None:
+        cells, first_row = forms.cells(field), sum(forms.sizes[i] for i in range(field) if i not in primal)
         self._M, self._minus_C = forms.gram(field), forms.block((field,), (field,))
         if not (cells.is_interior.all() and all(form.is_cell_local for form in (self._M, self._minus_C) if form)):
             raise Unsuitable
@@ -61,21 +61,6 @@ class _Multiplier:
         return Blocks.invert(self._cell_rows, M), -minus_c
 
 
-class _Term(NamedTuple):
-    """One multiplier's share of the penalty."""
-
-    field: int
-    M: Blocks
-    weights: Array  # by which M is divided on each cell
-    compliance: Array  # C over M on each cell
-
-
-def _required(form: Form | None) -> Form:
-    if form is None:
-        raise Unsuitable
-    return form
-
-
 class VariationalRoute:
     """Applies B and Bᵀ from the user's form, and assembles nothing large but A + λP.
 
@@ -87,14 +72,12 @@ class VariationalRoute:
         self._comm, numbers = K.mat.comm.tompi4py(), range(len(forms.sizes))
         self._primal = primal = tuple(i for i in numbers if i not in fields)
         self._split = Split(np.repeat([i in fields for i in numbers], forms.sizes))
-        pairs = (primal, primal), (primal, fields), (fields, primal)
-        self._A, self._Bt, self._B = (_required(forms.block(*pair)) for pair in pairs)
-        if any(forms.block((i,), (j,)) for i in fields for j in fields if i != j):
+        A, Bt, B = forms.block(primal, primal), forms.block(primal, fields), forms.block(fields, primal)
+        if not (A and Bt and B) or any(forms.block((i,), (j,)) for i in fields for j in fields if i != j):
             raise Unsuitable
-        self._fixed = forms.fixed(primal)
-        firsts = np.cumsum([0] + [forms.sizes[i] for i in fields]).tolist()
-        self._multipliers = [_Multiplier(forms, primal, i, first) for i, first in zip(fields, firsts, strict=False)]
-        self._smooth = forms.smooth_field(primal) if options.chooses_rho and options.lam != 0 else None
+        self._A, self._Bt, self._B, self._fixed = A, Bt, B, forms.fixed(primal)
+        self._multipliers = [_Multiplier(forms, primal, i) for i in fields]
+        self._smooth = forms.smooth_field(primal) if options.chooses_rho else None
         cells, terms = forms.cells(primal[0]), [self._A] + [multiplier.P for multiplier in self._multipliers]
         is_local = all(form.is_cell_local for form in terms) and not (cells.is_restricted or inner.mat_type)
         self._interior_share = float(cells.is_interior.mean()) if is_local and not cells.is_interior.all() else None
@@ -114,12 +97,8 @@ class VariationalRoute:
         def Bt(p: Array, _: bool = False) -> Array:
             return sign * free * self._Bt(p)
 
-        def P(u: Array) -> Array:
-            return free * self._P(free * u)
-
-        if not gram.is_definite():
-            raise Unsuitable
-        if (factors := constraint_scale(comm, weights, lambda u: self._B(free * u), Bt, P, gram, rows)) is None:
+        B, P = (lambda u: self._B(free * u)), (lambda u: free * self._P(free * u))
+        if not gram.is_definite() or (factors := constraint_scale(comm, weights, B, Bt, P, gram, rows)) is None:
             raise Unsuitable
         compliances = tuple(c * factors[b.rows[:, 0]] for b, c in zip(blocks, compliances, strict=True))
         if anywhere(comm, np.concatenate(compliances) < 0):
@@ -132,15 +111,15 @@ class VariationalRoute:
             by_cell = np.concatenate([self._cell_means(ratio) for ratio in ratios])
             scale, local = natural_scale(comm, by_cell, self._options.chooses_rho)
             shares = np.split(np.ones(len(by_cell)) if local is None else local, len(ratios))
-            terms = [_Term(*term) for term in zip(self._fields, blocks, shares, compliances, strict=True)]
+            terms = list(zip(self._fields, blocks, shares, compliances, strict=True))
             return System(
-                "one form on V, as Q is discontinuous and holds DV", self._K, split,
-                split.join(np.where(free, sign, 1.0), factors), lambda u, _: factors * self._B(free * u), Bt,
-                BlockGram([term.M.divided(term.weights) for term in terms], comm),
-                Weights.of(comm, np.where(free, stiffness, 1.0), self._fixed), scale,
-                lambda *arguments: self._penalise(sign, terms, *arguments), self.read,
-                self._smooth_scale() if local is None else 0.0, definite, local is not None,
-                self._interior_share or 0.0, self._fields, self._forms.state,
+                route="one form on V, as Q is discontinuous and holds DV", K=self._K, split=split, update=self.read,
+                row_scale=split.join(np.where(free, sign, 1.0), factors), B=lambda u, _: factors * B(u), Bt=Bt,
+                gram=BlockGram([M.divided(share) for _, M, share, _ in terms], comm), weighted=local is not None,
+                weights=Weights.of(comm, np.where(free, stiffness, 1.0), self._fixed), definite=definite,
+                scale=scale, smooth_scale=self._smooth_scale() if local is None else 0.0,
+                penalise=partial(self._penalise, sign, terms), interior_share=self._interior_share or 0.0,
+                multiplier_fields=self._fields, state=self._forms.state,
             )  # fmt: skip
 
         first = system(np.abs(diagonal))
@@ -178,7 +157,8 @@ class VariationalRoute:
             if not all(norm(comm, error[i]) <= ROUNDING_MISMATCH * norm(comm, Kx[i]) for i in (split.u, split.p)):
                 raise Unsuitable
 
-    def _penalise(self, sign: float, terms: list[_Term], lam: float, condense: bool, triangle: bool) -> Penalised:
+    def _penalise(self, sign: float, terms: list[tuple], lam: float, condense: bool, triangle: bool) -> Penalised:
+        """Each term is a field with its blocks of M, the weights that divide them, and its C over M."""
         comm, inner, shift = self._comm, self._inner, []
         coefficients: dict[int, Array | float] = {}
         for field, M, weights, compliance in terms:
@@ -190,7 +170,7 @@ class VariationalRoute:
         form = self._forms.penalised(self._primal, sign, coefficients)
         if not condense:
             operator = form.operator(inner.prefix, inner.mat_type, inner.direct)
-            return Penalised(operator.assemble(), BlockGram(shift, comm), dm=operator.dm, context=operator.context)
+            return Penalised(operator.assemble(), BlockGram(shift, comm), operator=operator)
         if self._interior_share is None:
             raise IPMError(
                 f"{self._options.flag('condense')} needs a single, unrestricted, conforming primal field, "

@@ -12,6 +12,24 @@ GROWING_RATE = 1.01  # a rate above this is divergence, and not a stall
 NOTABLE_RESIDUAL = 1e-8  # rounding that stops a solve above this is worth a warning even with the default tolerance
 
 
+def needs_penalty(options: Options) -> str:
+    return (
+        f"With {options.flag('lambda')} 0 the step solves with A alone. For a singular A, λ must be positive, so that "
+        f"the penalty holds A's null vectors: leave {options.flag('lambda')} unset."
+    )
+
+
+def singular(options: Options) -> str:
+    """Return why no factorisation could be used, and what to try."""
+    if options.lam == 0:
+        return f"A is singular to working precision. {needs_penalty(options)}"
+    unlucky = f", or {options.flag('rho')} is far too large or, for an indefinite A, unlucky"
+    return (
+        "A + λP is singular to working precision. Either the problem has no unique u (add boundary conditions, or "
+        f"attach the null space){'' if options.chooses_rho else unlucky}."
+    )
+
+
 def likely_cause(options: Options, test: StoppingTest, now: Residuals, lam: float, rho: float, inexact: bool) -> str:
     """Return why a stage stalled or diverged, and what to try. `inexact` is whether the inner solver held it back."""
     flag, inner, rate = options.flag, options.inner_prefix, test.rate or 0
@@ -20,7 +38,7 @@ def likely_cause(options: Options, test: StoppingTest, now: Residuals, lam: floa
     if lam == 0 and rate > GROWING_RATE:
         cause = f"rho is too large for Uzawa's method. Try {flag('rho')} {rho / (1 + rate):.0e}{accelerate}."
     elif lam == 0:
-        cause = f"too few steps for lambda = 0. Raise {flag('max_it')}, or leave {flag('lambda')} unset{accelerate}."
+        cause = f"too few steps. Raise {flag('max_it')}{accelerate}. {needs_penalty(options)}"
     elif rho >= 2 * lam:
         cause = f"rho is too large for lambda. Keep {flag('rho')} below twice {flag('lambda')}."
     elif lam > HIGHEST_RATIO * test.scale:

@@ -7,6 +7,7 @@ from petsc_ipm.linalg.arrays import EPS, Array, largest, norm, sums
 from petsc_ipm.systems.saddle import System
 from petsc_ipm.verdict.stopping import STALLED_ROUNDING, Residuals
 
+PROJECTION_ERROR = 1e-3  # less than this share of a defect outside DV is the first stage's own error
 GROSS_DEFECT = 0.02  # the net flux, as a share of the whole, above which the data are wrong, not merely interpolated
 HARMLESS_DEFECT = 1e-5  # relative to u; one so small is not gross even where there is no other flux to compare with
 MAGNIFIED_ROUNDING = 1e-3  # of the data: an outer Krylov method magnifies rounding as much as it lowers its residual

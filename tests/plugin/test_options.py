@@ -56,3 +56,19 @@ def test_help_log_and_monitors_in_a_program_without_firedrake(tmp_path):
     half_step = np.pi / 128
     expected = ((half_step / np.sin(half_step)) ** 2 - 1) * np.cos(half_step) ** 2
     assert number(output, "error in the pressure:") == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parallel([1, 3])
+def test_view_gives_each_decision_with_its_reason(tmp_path):
+    saddle = Saddle.random(0, "coercive")
+    solver = saddle.solver({"pc_ipm_rho": 0.1})
+    solver(saddle.b)
+    view = view_of(solver.ksp, tmp_path)
+    for decision in (
+        "inner solver: lu, as A is not symmetric",
+        "rho: 0.1, as it was given",
+        "lambda: 0.1, as it follows rho",
+        "after 0 steps: plain steps, as the inner solver is exact",
+        "after 2 steps: a Krylov method on the multiplier, as a step left 0.",
+    ):
+        assert decision in view

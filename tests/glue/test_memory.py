@@ -31,6 +31,7 @@ def test_dropped_solvers_are_freed_with_their_meshes(base, pressure):
         return weakref.ref(stokes(W).solve(base=base)), weakref.ref(mesh), weakref.ref(mesh.topology)
 
     solve_and_drop()  # Firedrake's caches keep the first of each form
+    gc.freeze()  # so that the collector need not walk through what earlier tests left
     references = solve_and_drop()
     collect()
     assert [reference() for reference in references] == [None] * 3

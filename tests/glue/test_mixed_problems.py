@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from dense import PC, relative, view_of
+from dense import PC, relative, view_of, warns
 from firedrake import *
 from mixed import Mixed, darcy, random_function, scott_vogelius, stokes, vector
 
@@ -231,6 +231,12 @@ def test_iterates_for_other_pairs_are_those_of_the_projected_operator(case):
     *_, (u_n, p_n) = saddle.iterates(10, 10, 2)
     problem.solve({"pc_ipm_rho": 10, "pc_ipm_its": 2})
     assert max(relative(vector(problem.w)[u], u_n), relative(vector(problem.w)[p], p_n)) < 1e-11
+
+
+@pytest.mark.parallel([1, 3])
+def test_maxwells_singular_a_needs_a_positive_lambda():
+    with warns("A is singular.*λ must be positive"), pytest.raises(ConvergenceError):
+        maxwell().solve({"pc_ipm_lambda": 0})
 
 
 @pytest.mark.parallel([1, 3])

@@ -4,18 +4,12 @@ import numpy as np
 import pytest
 from dense import plugin_of, refuses, relative
 from firedrake import *
-from mixed import darcy, random_function, scott_vogelius, stokes, swirl, vector
+from mixed import darcy, random_function, refined, scott_vogelius, stokes, swirl, vector
 
 import petscrc
 from firedrake_glue import BasisFreeProblem, BasisFreeSolver
 
-OVERLAP = {"overlap_type": (DistributedMeshOverlapType.VERTEX, 1)}
 MULTIGRID = petscrc.parameters("multigrid")
-
-
-def refined(levels, dimension=2):
-    make, cells = (UnitSquareMesh, (2, 2)) if dimension == 2 else (UnitCubeMesh, (1, 1, 1))
-    return MeshHierarchy(make(*cells, distribution_parameters=OVERLAP), levels)[-1]
 
 
 def check(problem, options):

@@ -1,12 +1,10 @@
-"""Bad input gets an error and a failed solve a reason, on every rank; afterwards the solver works."""
+"""In Firedrake too, bad input gets an error and a failed solve a reason, on every rank."""
 
 import numpy as np
 import pytest
-from dense import KSP, PC, Saddle, Solver, as_mat, gathered, plugin_of, refuses, relative, warns
+from dense import Saddle, Solver, plugin_of, refuses, relative, warns
 from firedrake import *
 from mixed import Mixed, field_on, four_triangles, scott_vogelius, stokes, vector
-
-Reason = PETSc.KSP.ConvergedReason
 
 
 @pytest.fixture(scope="module")
@@ -15,12 +13,8 @@ def W():
 
 
 BAD_OPTIONS = [
-    *(
-        ({f"pc_ipm_{name}": value}, f"pc_ipm_{name} must be")
-        for name in ("rho", "lambda")
-        for value in (-1, 0, "nan", "x")
-        if (name, value) != ("lambda", 0)
-    ),
+    *(({"pc_ipm_rho": value}, "pc_ipm_rho must be") for value in (-1, 0, "nan", "x")),
+    *(({"pc_ipm_lambda": value}, "pc_ipm_lambda must be") for value in (-1, "inf", "nan", "x")),
     ({"pc_ipm_rho": None}, "pc_ipm_rho must be"),
     ({"pc_ipm_rtol": 2}, "pc_ipm_rtol must be"),
     ({"pc_ipm_max_it": 2.5}, "pc_ipm_max_it must be"),
@@ -40,55 +34,12 @@ def test_bad_option_is_named(W, options, message):
 
 
 @pytest.mark.parallel([1, 3])
-def test_solver_works_once_a_bad_option_is_corrected():
-    saddle = Saddle.random(0)
-    solver = Solver(saddle.K)
-    database, name = PETSc.Options(solver.ksp.getOptionsPrefix()), "pc_ipm_multiplier_fields"
-    database[name] = "pressure"
-    solver.ksp.pc.setFromOptions()
-    with refuses(name):
-        solver(saddle.b)
-    assert database[name] == "pressure"
-    del database[name]
-    solver.ksp.pc.setFromOptions()
-    assert relative(solver(saddle.b), np.linalg.solve(saddle.K, saddle.b)) < 1e-10
-
-
-@pytest.mark.parallel([1, 3])
 def test_operator_that_is_no_saddle_point_system_is_named(W):
     with refuses("not a saddle point system"):
         Solver(Saddle.random(0).A)(np.ones(14))
     (u, p), (v, q) = TrialFunctions(W), TestFunctions(W)
     with refuses("not a saddle point system"):
         Mixed((inner(u, v) + p * q) * dx, stokes(W).L).solve()
-
-
-@pytest.mark.parametrize("options", [{"pc_ipm_acceleration": "cg"}, {"ipm_pc_type": "cholesky"}], ids=str)
-@pytest.mark.parallel([1, 3])
-def test_method_that_needs_symmetry_is_refused_without_it(options):
-    saddle = Saddle.random(0, "coercive")
-    with refuses("needs a symmetric operator"):
-        saddle.solver(options)(saddle.b)
-
-
-@pytest.mark.parametrize("base", [PC, KSP, PC | {"ksp_type": "gmres"}], ids=["pc", "ksp", "gmres"])
-@pytest.mark.parametrize("where", ["load", "operator"])
-@pytest.mark.parallel([1, 3])
-def test_nan_is_a_diverged_reason_and_is_forgotten(base, where):
-    saddle = Saddle.random(1)
-    solver, K, b = saddle.solver(base=base), saddle.K, saddle.b
-    if where == "load":
-        b[3] = np.nan
-    else:
-        K[2, 2] = np.nan
-        as_mat(K).copy(solver.K)
-    with warns("NaN"):
-        solver(b)
-    assert solver.reason < 0
-    np.testing.assert_array_equal(gathered(solver.K), K)
-    as_mat(saddle.K).copy(solver.K)
-    assert relative(solver(saddle.b), np.linalg.solve(saddle.K, saddle.b)) < 1e-10
-    assert solver.reason > 0
 
 
 @pytest.mark.parallel([1, 3])
@@ -136,35 +87,11 @@ def test_stall_near_a_singular_vertex_is_explained():
         problem.solve({"pc_ipm_rho": 1e3, "pc_ipm_acceleration": "none", "pc_ipm_max_it": 10})
 
 
-@pytest.mark.parallel([1, 3])
-def test_ksp_max_it_is_a_failure_that_a_second_solve_continues_from():
-    saddle = Saddle.random(2)
-    solver = saddle.solver({"ksp_max_it": 3, "ksp_ipm_rho": 30, "ksp_ipm_acceleration": "none"}, KSP)
-    with warns("DIVERGED_MAX_IT"):
-        x = solver(saddle.b)
-    assert (solver.reason, solver.ksp.getIterationNumber()) == (Reason.DIVERGED_MAX_IT, 3)
-    solver.ksp.setTolerances(max_it=50)
-    solver(saddle.b)
-    from_zero = solver.ksp.getIterationNumber()
-    assert relative(solver(saddle.b, guess=x), np.linalg.solve(saddle.K, saddle.b)) < 1e-10
-    assert solver.ksp.getIterationNumber() == from_zero - 3
-
-
 @pytest.mark.parametrize("mat_type", ["matfree", "aij"])
 @pytest.mark.parallel([1, 3])
 def test_flow_with_no_unique_velocity_fails(W, mat_type):
     with warns("no unique u"), pytest.raises(ConvergenceError):
         stokes(W, bcs=[]).solve({"mat_type": mat_type})
-
-
-@pytest.mark.parallel([1, 3])
-def test_matrix_with_no_unique_velocity_fails():
-    saddle = Saddle.random(3)
-    saddle.A[0], saddle.A[:, 0], saddle.B[:, 0] = 0, 0, 0
-    solver = saddle.solver()
-    with warns("no unique u"):
-        solver(saddle.b)
-    assert solver.reason < 0
 
 
 @pytest.mark.parallel([1, 3])
@@ -204,40 +131,7 @@ def test_gross_net_flux_is_a_failure(W):
 
 
 @pytest.mark.parallel([1, 3])
-def test_zero_load_returns_zero_at_once():
-    solver = Saddle.random(0).solver()
-    assert not solver(np.zeros(19)).any()
-    assert (solver.plugin.iterations, solver.reason > 0) == (0, True)
-
-
-@pytest.mark.parametrize("layout", ["first rank", "u first, p last"])
-@pytest.mark.parallel([1, 3])
-def test_rank_with_no_rows(layout):
-    saddle, comm = Saddle.random(4), COMM_WORLD
-    last = comm.size - 1 if layout != "first rank" else 0
-    rows = 14 * (comm.rank == 0) + 5 * (comm.rank == last)
-    x = Solver(as_mat(saddle.K, (rows, rows)))(saddle.b)
-    assert relative(x, np.linalg.solve(saddle.K, saddle.b)) < 1e-10
-
-
-@pytest.mark.parallel([1, 3])
 def test_rank_with_no_cells():
     problem = stokes(scott_vogelius(UnitSquareMesh(1, 1)))
     problem.solve()
     assert max(problem.errors()) < 1e-8
-
-
-@pytest.mark.parallel([1, 3])
-def test_application_that_is_cut_short_can_be_followed_by_another():
-    saddle = Saddle.random(5)
-    solver = saddle.solver(base=KSP)
-
-    def interrupt(ksp, iteration, norm):
-        if iteration == 1:
-            raise KeyboardInterrupt
-
-    solver.ksp.setMonitor(interrupt)
-    with pytest.raises((KeyboardInterrupt, PETSc.Error)):
-        solver(saddle.b)
-    solver.ksp.monitorCancel()
-    assert relative(solver(saddle.b), np.linalg.solve(saddle.K, saddle.b)) < 1e-10

@@ -1,0 +1,42 @@
+"""Gram matrices, against dense ones."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from dense import as_mat, gathered, local, refuses, relative, whole
+
+from petsc_ipm.linalg.gram import BlockGram, FactoredGram, gram_from_matrix
+
+
+def definite(size, seed):
+    root = np.random.default_rng(seed).normal(size=(size, size))
+    return root @ root.T + np.eye(size)
+
+
+BLOCKS = scipy.linalg.block_diag(*(definite(size, seed) for seed, size in enumerate([1, 3, 2, 2, 3, 1])))
+CHAIN = 4 * np.eye(600) + np.eye(600, k=1) + np.eye(600, k=-1)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize(("M", "kind"), [(BLOCKS, BlockGram), (CHAIN, FactoredGram)], ids=["blocks", "chain"])
+def test_gram_matrix_is_applied_and_solved_with(M, kind):
+    mat, p = as_mat(M), np.random.default_rng(0).normal(size=len(M))
+    gram = gram_from_matrix(mat)
+    assert isinstance(gram, kind)
+    assert relative(whole(gram.mult(local(p, mat))), M @ p) < 1e-14
+    assert relative(whole(gram.solve(local(p, mat))), np.linalg.solve(M, p)) < 1e-13
+    np.testing.assert_allclose(whole(gram.diagonal()), np.diag(M))
+
+
+def test_inverse_of_blocks_in_any_order():
+    order = np.random.default_rng(0).permutation(len(BLOCKS))
+    M = BLOCKS[order][:, order]
+    inverse = BlockGram.from_matrix(mat := as_mat(M)).inverse_matrix()
+    assert inverse.getSizes() == mat.getSizes()
+    assert relative(gathered(inverse), np.linalg.inv(M)) < 1e-13
+
+
+@pytest.mark.parallel([1, 3])
+def test_indefinite_matrix_is_refused():
+    with refuses("positive definite"):
+        gram_from_matrix(as_mat(CHAIN - 3 * np.eye(600)))

@@ -1,0 +1,117 @@
+"""The names, arguments, options and presets that have been released. Add to these lists; never take from them."""
+
+import inspect
+from importlib import import_module
+
+import numpy as np
+import pytest
+from dense import KSP, PC, Saddle, Solver, as_mat, relative
+from petsc4py import PETSc
+from programs import run
+
+import petsc_ipm
+import petscrc
+
+SIGNATURES = {
+    "petsc_ipm.BasisFreeSolver": "A D M= * solver_parameters= options_prefix=",
+    "petsc_ipm.BasisFreeSolver.solve": "self F u p * G= g=",
+    "firedrake_glue.BasisFreeProblem": "a F D u bcs= * inner_product= G= g= form_compiler_parameters=",
+    "firedrake_glue.BasisFreeSolver": "problem * solver_parameters= options_prefix= appctx=",
+    "firedrake_glue.BasisFreeSolver.solve": "self",
+    "petscrc.path": "name",
+    "petscrc.parameters": "name",
+    **{
+        f"petsc_ipm.{plugin}{method}": arguments
+        for plugin in ("IPMPC", "IPMKSP")
+        for method, arguments in {
+            "": "",
+            ".setMultiplierIS": "self multipliers",
+            ".setGramMatrix": "self M",
+            ".setPenaltyOperator": "self A P",
+        }.items()
+    },
+}
+RESULTS = {
+    int: "iterations first_stage_iterations inner_iterations reason factorisations",
+    float: "residual rate inf_sup error_estimate rho",
+    list: "history first_stage_history",
+    str: "message",
+}
+OPTIONS = {
+    "rho": [30],
+    "lambda": [30],
+    "rtol": [1e-11],
+    "tol2": [1e-12],
+    "tol1": [1e-12],
+    "max_it": [20],
+    "its": [4],
+    "acceleration": ["auto", "none", "cg", "gmres"],
+    "condense": ["auto", "true", "false"],
+    "monitor": [None, "false"],
+    "converged_reason": [None, "false"],
+}
+
+
+def spelt(function):
+    words = []
+    for name, argument in inspect.signature(function).parameters.items():
+        words += ["*"] * (argument.kind == argument.KEYWORD_ONLY and "*" not in words)
+        words.append(name + "=" * (argument.default is not argument.empty))
+    return " ".join(words)
+
+
+@pytest.mark.parametrize(("path", "arguments"), SIGNATURES.items())
+def test_name_is_where_it_was_and_takes_the_same_arguments(path, arguments):
+    package, *names = path.split(".")
+    found = import_module(package)
+    for name in names:
+        found = getattr(found, name)
+    assert spelt(found) == arguments
+
+
+def test_errors_keep_their_base_classes_and_firedrakes_solver_its_counts():
+    assert issubclass(petsc_ipm.IPMError, ValueError) and issubclass(petsc_ipm.IPMWarning, UserWarning)
+    assert {"steps", "histories"} <= set(dir(import_module("firedrake_glue").BasisFreeSolver))
+
+
+@pytest.mark.parametrize(("base", "owner"), [(PC, "pc"), (KSP, "ksp")])
+def test_results_keep_their_names_and_types(base, owner):
+    saddle = Saddle.random(0)
+    solver = saddle.solver({f"{owner}_ipm_rho": 30}, base)
+    solver(saddle.b)
+    for kind, names in RESULTS.items():
+        for name in names.split():
+            assert isinstance(getattr(solver.plugin, name), kind), name
+
+
+@pytest.mark.parametrize(("base", "owner"), [(PC, "pc"), (KSP, "ksp")])
+@pytest.mark.parametrize(("name", "value"), [(name, value) for name in OPTIONS for value in OPTIONS[name]])
+def test_option_is_read_and_the_system_solved(name, value, base, owner):
+    saddle, option = Saddle.random(0), f"{owner}_ipm_{name}"
+    assert relative(saddle.solver({option: value}, base)(saddle.b), np.linalg.solve(saddle.K, saddle.b)) < 1e-9
+    with pytest.raises((petsc_ipm.IPMError, PETSc.Error)):
+        saddle.solver({option: "nonsense"}, base)
+
+
+def test_hints_composed_on_the_matrix_are_used():
+    saddle = Saddle.random(0)
+    solver = Solver(saddle.K, {"pc_ipm_rho": 2, "pc_ipm_its": 2})
+    solver.K.compose("ipm_multipliers", PETSc.IS().createStride(5, 14))
+    solver.K.compose("ipm_gram", as_mat(saddle.M))
+    *_, expected = saddle.iterates(2, 2, 2)
+    assert relative(solver(saddle.b), np.concatenate(expected)) < 1e-11
+
+
+def test_log_events_keep_their_names():
+    PETSc.Log.begin()
+    names = "SetUp", "Assemble", "Factor", "Verify", "Solve", "Step", "Residual"
+    events = [PETSc.Log.Event(f"IPM{name}") for name in names]
+    before = [event.getPerfInfo()["count"] for event in events]
+    Saddle.random(0).solver({"pc_ipm_its": 1})(np.ones(19))
+    assert [event.getPerfInfo()["count"] for event in events] == [count + 1 for count in before]
+
+
+@pytest.mark.parametrize("name", ["direct", "multigrid", "hcurl", "matfree"])
+def test_preset_is_found_by_name(name, tmp_path):
+    assert PC.items() <= petscrc.parameters(name).items()
+    assert run("python", "-m", "petscrc", name, cwd=tmp_path).strip() == str(petscrc.path(name))
