@@ -27,6 +27,14 @@ PAIRS = {
     "Nédélec 2, 2D": ("curl", 2, 2, 4, 4),
     "Nédélec 1, 3D": ("curl", 3, 1, 2, 4),
 }
+# Stokes flow with each kind of inner solver: the method, kind, degree and further options.
+INNER_SOLVERS = {
+    "Scott–Vogelius P4, a factorisation": ("ipm", "stokes", 4, ""),
+    "The same in single precision": ("ipm", "stokes", 4, "-ipm_pc_precision single"),
+    "Scott–Vogelius P4, one multigrid cycle": ("ipm_multigrid", "stokes", 4, "-ipm_ksp_type preonly"),
+    "Taylor–Hood, λ = 0, a factorisation": ("ipm", "taylor-hood", 2, "-pc_ipm_lambda 0"),
+    "The same with one multigrid cycle": ("ipm", "taylor-hood", 2, "-pc_ipm_lambda 0 -ipm_ksp_type preonly -ipm_pc_type mg"),
+}
 
 
 def size() -> None:
@@ -46,6 +54,15 @@ def size() -> None:
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     OUTPUT.mkdir(exist_ok=True)
     figure.savefig(OUTPUT / "scaling.png", dpi=90)
+
+
+def steps() -> None:
+    """Tabulate the steps to the default tolerance against the mesh, for exact and inexact inner solvers."""
+    rows, levels = [], range(2, 6)
+    for name, (method, kind, degree, options) in INNER_SOLVERS.items():
+        common = "--kind", kind, "--cold", *options.split()
+        rows.append([name, *(launch(method, 2, degree, 4 << n, "--levels", n, *common)["steps"] for n in levels)])
+    table(["", *(f"{4 << n}²" for n in levels)], rows)
 
 
 def iterations() -> None:
@@ -90,7 +107,7 @@ def ranks() -> None:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (size, iterations, ranks)}
+    studies = {study.__name__: study for study in (size, steps, iterations, ranks)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", nargs="?", choices=studies, help="the default is all")
     chosen = parser.parse_args().study
