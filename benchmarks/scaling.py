@@ -33,7 +33,12 @@ INNER_SOLVERS = {
     "The same in single precision": ("ipm", "stokes", 4, "-ipm_pc_precision single"),
     "Scott–Vogelius P4, one multigrid cycle": ("ipm_multigrid", "stokes", 4, "-ipm_ksp_type preonly"),
     "Taylor–Hood, λ = 0, a factorisation": ("ipm", "taylor-hood", 2, "-pc_ipm_lambda 0"),
-    "The same with one multigrid cycle": ("ipm", "taylor-hood", 2, "-pc_ipm_lambda 0 -ipm_ksp_type preonly -ipm_pc_type mg"),
+    "The same with one multigrid cycle": (
+        "ipm",
+        "taylor-hood",
+        2,
+        "-pc_ipm_lambda 0 -ipm_ksp_type preonly -ipm_pc_type mg",
+    ),
 }
 
 
