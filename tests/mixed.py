@@ -1,6 +1,7 @@
 """Mixed Firedrake problems for the tests, with their dense counterparts."""
 
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 from dense import PC, Saddle, gathered, plugin_of, relative
@@ -21,8 +22,9 @@ def taylor_hood(mesh):
     return VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
 
 
+@cache  # Firedrake generates the grid transfers anew for each hierarchy
 def refined(levels, dimension=2):
-    """The finest mesh of a hierarchy, with the overlap that vertex patches need."""
+    """The finest mesh of a hierarchy, with the overlap that vertex patches need. Tests share it: do not move it."""
     make, cells = (UnitSquareMesh, (2, 2)) if dimension == 2 else (UnitCubeMesh, (1, 1, 1))
     overlap = {"overlap_type": (DistributedMeshOverlapType.VERTEX, 1)}
     return MeshHierarchy(make(*cells, distribution_parameters=overlap), levels)[-1]

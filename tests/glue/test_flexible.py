@@ -9,6 +9,8 @@ import petscrc
 
 ONE_CYCLE = petscrc.parameters("multigrid") | {"ipm_ksp_type": "preonly"}
 UZAWA = {"pc_ipm_lambda": 0}
+LU_AS_PC = {"mat_type": "aij", "ksp_type": "fgmres", "ksp_rtol": 1e-10, "pc_type": "lu"}
+LU_AS_PC |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}  # which finds the constant pressure
 
 
 def flexible_because(solver, tmp_path):
@@ -25,18 +27,23 @@ def steps_to_match_direct_solve(problem, options):
 
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("pair", [scott_vogelius, taylor_hood])
-def test_lagged_factors_reach_the_default_tolerance(pair, tmp_path):
-    W, nu = pair(UnitSquareMesh(3, 3)), Constant(1.0)
-    problem = stokes(W, nu, wind=(wind := swirl(W)))
-    solver = problem.solver({"snes_lag_preconditioner": 9, "snes_lag_preconditioner_persists": True})
-    solver.solve()
-    nu.assign(0.7)
-    wind *= 3
-    problem.w.zero()
-    solver.solve()
+def test_lagged_factors_reach_the_default_tolerance_as_soon_as_lagged_lu(pair, tmp_path):
+    def second_solve(base):
+        W, nu = pair(UnitSquareMesh(3, 3)), Constant(1.0)
+        problem = stokes(W, nu, wind=(wind := swirl(W)))
+        solver = problem.solver({"snes_lag_preconditioner": 9, "snes_lag_preconditioner_persists": True}, base)
+        solver.solve()
+        nu.assign(0.7)
+        wind *= 3
+        problem.w.zero()
+        solver.solve()
+        return problem, solver
+
+    problem, solver = second_solve(PC)
     plugin = plugin_of(solver.snes.ksp)
     assert max(problem.errors()) < 1e-8
-    assert (plugin.factorisations, plugin.residual < 1e-10, plugin.iterations <= 16) == (1, True, True)
+    assert (plugin.factorisations, plugin.residual < 1e-10) == (1, True)
+    assert plugin.iterations <= second_solve(LU_AS_PC)[1].snes.ksp.getIterationNumber() + 2
     assert flexible_because(solver, tmp_path) == "the inner solver was built for an earlier operator"
 
 
