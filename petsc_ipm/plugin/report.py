@@ -59,7 +59,7 @@ def view(viewer: PETSc.Viewer, options: Options, solver: Solver | None, result: 
         lines += [f"estimates: contraction rate {rate}, inf-sup constant {beta}, relative error in u {error}"]
     viewer.pushASCIITab()
     for line in lines:
-        viewer.printfASCII(line.replace("%", "%%") + "\n")
+        viewer.printfASCII(line + "\n")
     if solver and solver.inner:
         viewer.printfASCII("inner solver:\n")
         with solver.inner.context():

@@ -23,6 +23,7 @@ def test_solution_matches_dense_solve(W, mat_type, wind, tmp_path):
     assert plugin.iterations <= 3
     view = view_of(problem.last.snes.ksp, tmp_path)
     assert "route: one form on V" in view
+    assert "condensation: yes, as 20% of a cell's unknowns can go" in view  # 3 of the 15 nodes of P4
     assert f"type: {'lu' if wind else 'cholesky'}" in view
 
 
