@@ -84,9 +84,8 @@ class _LoopBuilder(ParloopBuilder):
         """Return the loop that adds the matrix of cell i to entry i of `dat`, modulo its size."""
         to_cell = self._get_map(cells)
         slots = to_cell.values_with_halo % dat.dataset.size
-        to_slot = op2.Map(
-            to_cell.iterset, dat.dataset.set, 1, slots, offset=to_cell.offset, offset_quotient=to_cell.offset_quotient
-        )
+        extrusion = {"offset": to_cell.offset, "offset_quotient": to_cell.offset_quotient}
+        to_slot = op2.Map(to_cell.iterset, dat.dataset.set, 1, slots, **extrusion)
         kernel = _KernelBuilder(self._form, self._local_knl, self._subdomain_id, self._all_integer_subdomain_ids)
         kernel.output = op2.DatKernelArg(dat.dim, to_slot._global_kernel_arg)
         arguments = [

@@ -1,6 +1,7 @@
 """Algorithm 1: saddle point problems whose multiplier space Q = DV has no known basis."""
 
 from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import firedrake as fd
@@ -79,19 +80,12 @@ class BasisFreeSolver:
         K = ufl.replace(expand_derivatives(problem.a), {test: v, trial: u}) + product(p, D(v)) + product(D(u), q)
 
         self._load = fd.Cofunction(W.dual())
-        self._data = None
-        if problem.g is not None or problem.G is not None:
-            q = fd.TestFunction(Q)
-            self._data = product(problem.g, q) if problem.G is None else problem.G(q)
+        G = problem.G if problem.g is None else partial(product, problem.g)
+        self._data = None if G is None else G(fd.TestFunction(Q))
         self._x = fd.Function(W)
         self._bcs = [(bc, fd.DirichletBC(_same_part(bc, V, W), 0, bc.sub_domain)) for bc in problem.bcs]
-        mixed = fd.LinearVariationalProblem(
-            K,
-            self._load,
-            self._x,
-            [bc for _, bc in self._bcs],
-            form_compiler_parameters=problem.form_compiler_parameters,
-        )
+        bcs, compiler = [bc for _, bc in self._bcs], problem.form_compiler_parameters
+        mixed = fd.LinearVariationalProblem(K, self._load, self._x, bcs, form_compiler_parameters=compiler)
         hints = {
             "ipm_inner_product": product,
             "ipm_penalty": lambda u, v: product(D(u), D(v)),
@@ -148,11 +142,10 @@ def _broken_space(V: fd.FunctionSpace, Dv: Expr) -> fd.FunctionSpace:
     degree += (geometry - 1) * (mesh.topological_dimension - 1)
     # A macro element's derivatives are polynomials only on the pieces of a cell.
     variants = [field.ufl_element().variant() for field in V if field.finat_element.complex.is_macrocell()]
-    element = (
-        fd.FiniteElement("DG", mesh.ufl_cell(), degree, variant=variants[0] if variants else None)
-        if mesh.ufl_cell().is_simplex
-        else fd.FunctionSpace(mesh, "DQ", degree).ufl_element()
-    )
+    if mesh.ufl_cell().is_simplex:
+        element = fd.FiniteElement("DG", mesh.ufl_cell(), degree, variant=variants[0] if variants else None)
+    else:
+        element = fd.FunctionSpace(mesh, "DQ", degree).ufl_element()
     if len(Dv.ufl_shape) == 1:
         element = fd.VectorElement(element, dim=Dv.ufl_shape[0])
     elif Dv.ufl_shape:
@@ -170,7 +163,4 @@ def _parts(argument: fd.Argument, V: fd.FunctionSpace) -> tuple[Expr, Expr]:
 
 def _same_part(bc: fd.DirichletBC, V: fd.FunctionSpace, W: fd.FunctionSpace) -> fd.FunctionSpace:
     """Return the field or component of W that corresponds to the one on which a condition acts."""
-    part = W if len(V) > 1 else W.sub(0)
-    for index in bc._indices:
-        part = part.sub(index)
-    return part
+    return reduce(lambda part, index: part.sub(index), bc._indices, W if len(V) > 1 else W.sub(0))

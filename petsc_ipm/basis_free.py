@@ -43,9 +43,8 @@ class BasisFreeSolver:
         K = PETSc.Mat().createNest([[A, Bt], [B, None]], comm=comm)
         self._gram, self._split = MatAction(M), unknowns_here
         self._x, self._b = K.createVecs()
-        self._options = petsctools.OptionsManager(
-            _PARAMETERS | petsctools.flatten_parameters(solver_parameters or {}), options_prefix
-        )
+        parameters = _PARAMETERS | petsctools.flatten_parameters(solver_parameters or {})
+        self._options = petsctools.OptionsManager(parameters, options_prefix)
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOperators(K)
         self._options.set_from_options(self.ksp)

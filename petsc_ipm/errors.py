@@ -1,6 +1,7 @@
 """The three ways in which the solver objects: bad input, a failed solve, and a warning."""
 
 import warnings
+from contextlib import nullcontext
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -33,8 +34,5 @@ def reason_name(reason: int) -> str:
 
 def warn(comm: MPI.Comm, message: str) -> None:
     """Show a warning on the first rank; if warnings are errors, raise it on all."""
-    if comm.rank == 0:
+    with nullcontext() if comm.rank == 0 else warnings.catch_warnings(record=True):
         warnings.warn(message, IPMWarning, stacklevel=2)
-    else:
-        with warnings.catch_warnings(record=True):
-            warnings.warn(message, IPMWarning, stacklevel=2)

@@ -48,8 +48,7 @@ class IPMKSP(Plugin):
             ksp.logConvergenceHistory(reduction * now.euclidean)
             ksp.monitor(solves, reduction * now.euclidean)
 
-        if ksp.pc.getType() != "none":
-            ksp.pc.setType("none")
+        ksp.pc.setType("none")
         self._solve(ksp, b, x, Request(transposed, values(x) if ksp.getInitialGuessNonzero() else None, (monitor,)))
         K = ksp.getOperators()[0]
         if null_space := (K.getTransposeNullSpace() if transposed else K.getNullSpace()):

@@ -64,10 +64,8 @@ def _read_thin(mat: PETSc.Mat, row: Array | None) -> PETSc.Mat:
 
 def from_csr(sizes: tuple, csr: tuple[Indices, Indices, Array], comm: PETSc.Comm | MPI.Comm) -> PETSc.Mat:
     """Return an AIJ matrix from this rank's rows, with global column numbers."""
-    starts, columns, entries = csr
-    mat = PETSc.Mat().createAIJ(
-        sizes, csr=(starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), entries), comm=comm
-    )
+    starts, columns = (indices.astype(PETSc.IntType) for indices in csr[:2])
+    mat = PETSc.Mat().createAIJ(sizes, csr=(starts, columns, csr[2]), comm=comm)
     mat.assemble()
     return mat
 

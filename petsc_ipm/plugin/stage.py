@@ -28,9 +28,16 @@ class Stage:
     """
 
     def __init__(
-        self, solver: Solver, options: Options, b: Array, x: Array, transposed: bool, absolute: float | None,
-        observe: Observer | None, make_compatible: Callable[["Stage"], None] | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        solver: Solver,
+        options: Options,
+        b: Array,
+        x: Array,
+        transposed: bool,
+        absolute: float | None,
+        observe: Observer | None,
+        make_compatible: Callable[["Stage"], None] | None = None,
+    ) -> None:
         self._solver, self._system, self._options, self._transposed = solver, solver.system, options, transposed
         self._observe, self._make_compatible, self._gauge = observe, make_compatible, Gauge(solver.system, b)
         self.test = StoppingTest(solver.system.scale, options.rtol, absolute)

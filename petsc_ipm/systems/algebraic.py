@@ -131,23 +131,30 @@ class AlgebraicRoute:
             return Penalised(self._matrix, shift)
 
         return System(
-            route="algebraic, " + route, K=self.K, split=split, update=self.read, row_scale=row_scale,
+            route="algebraic, " + route,
+            K=self.K,
+            split=split,
+            update=self.read,
+            row_scale=row_scale,
             B=lambda u, transposed: upper(u, True) if transposed else lower(u),
             Bt=lambda p, transposed: lower(p, True) if transposed else upper(p),
-            gram=gram, weighted=local is not None, weights=weights, definite=definite and not whole, scale=scale,
-            penalise=penalise, multiplier_fields=self.fields, state=self.state,
-        )  # fmt: skip
+            gram=gram,
+            weighted=local is not None,
+            weights=weights,
+            definite=definite and not whole,
+            scale=scale,
+            penalise=penalise,
+            multiplier_fields=self.fields,
+            state=self.state,
+        )
 
     def _gram(self, is_multiplier: Mask) -> PETSc.Mat | None:
         """Return the user's M on these rows."""
         if (M := self.given_gram()) is None:
             return None
-        M, count = matrices.to_aij(M), int(self.is_multiplier.sum())
-        if M.getSize() != self.K.mat.getSize():
+        if (M := matrices.to_aij(M)).getSize() != self.K.mat.getSize():
             is_multiplier = is_multiplier[self.is_multiplier]
-        else:
-            count = len(is_multiplier)
-        if anywhere(M.comm.tompi4py(), M.getLocalSize() != (count, count)):
+        if anywhere(M.comm.tompi4py(), M.getLocalSize() != (len(is_multiplier),) * 2):
             raise IPMError("The Gram matrix must be square, with each rank owning the rows of its own multipliers.")
         rows = matrices.index_set(M, is_multiplier)
         return M.createSubMatrix(rows, rows)

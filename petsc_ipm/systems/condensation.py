@@ -68,11 +68,9 @@ class Condensation:
         return matrix
 
     def _call(self, name: str, by_cell: Array, *others: np.ndarray | PETSc.Mat) -> None:
-        pointers = [
-            ctypes.c_void_p(x.ctypes.data if isinstance(x, np.ndarray) else x.handle) for x in (by_cell, *others)
-        ]
+        addresses = (x.ctypes.data if isinstance(x, np.ndarray) else x.handle for x in (by_cell, *others))
         cells = np.ctypeslib.as_ctypes_type(PETSc.IntType)(len(by_cell))
-        if error := getattr(self._library, name)(cells, *pointers):
+        if error := getattr(self._library, name)(cells, *map(ctypes.c_void_p, addresses)):
             raise PETSc.Error(error)
 
     def assemble(self, form: Form, one_triangle: bool) -> PETSc.Mat:

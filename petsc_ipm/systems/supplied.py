@@ -46,10 +46,18 @@ class SuppliedRoute:
         factors = found
         scale, _ = natural_scale(comm, matrices.diagonal(self._P) * (stiffness > 0) / weights.size**2, False)
         return System(
-            route="penalty operator supplied by the user", K=K, split=split, update=self.read, B=B, Bt=Bt, gram=gram,
-            row_scale=split.join(1, factors), weights=weights, scale=scale,
+            route="penalty operator supplied by the user",
+            K=K,
+            split=split,
+            update=self.read,
+            B=B,
+            Bt=Bt,
+            gram=gram,
+            row_scale=split.join(1, factors),
+            weights=weights,
+            scale=scale,
             penalise=lambda lam, *_: Penalised(self._sum(lam), gram),
-        )  # fmt: skip
+        )
 
     def _sum(self, lam: float) -> PETSc.Mat:
         if matrices.has_entries(self._A) and (not lam or matrices.has_entries(self._P)):

@@ -113,14 +113,24 @@ class VariationalRoute:
             shares = np.split(np.ones(len(by_cell)) if local is None else local, len(ratios))
             terms = list(zip(self._fields, blocks, shares, compliances, strict=True))
             return System(
-                route="one form on V, as Q is discontinuous and holds DV", K=self._K, split=split, update=self.read,
-                row_scale=split.join(np.where(free, sign, 1.0), factors), B=lambda u, _: factors * B(u), Bt=Bt,
-                gram=BlockGram([M.divided(share) for _, M, share, _ in terms], comm), weighted=local is not None,
-                weights=Weights.of(comm, np.where(free, stiffness, 1.0), self._fixed), definite=definite,
-                scale=scale, smooth_scale=self._smooth_scale() if local is None else 0.0,
-                penalise=partial(self._penalise, sign, terms), interior_share=self._interior_share or 0.0,
-                multiplier_fields=self._fields, state=self._forms.state,
-            )  # fmt: skip
+                route="one form on V, as Q is discontinuous and holds DV",
+                K=self._K,
+                split=split,
+                update=self.read,
+                row_scale=split.join(np.where(free, sign, 1.0), factors),
+                B=lambda u, _: factors * B(u),
+                Bt=Bt,
+                gram=BlockGram([M.divided(share) for _, M, share, _ in terms], comm),
+                weighted=local is not None,
+                weights=Weights.of(comm, np.where(free, stiffness, 1.0), self._fixed),
+                definite=definite,
+                scale=scale,
+                smooth_scale=self._smooth_scale() if local is None else 0.0,
+                penalise=partial(self._penalise, sign, terms),
+                interior_share=self._interior_share or 0.0,
+                multiplier_fields=self._fields,
+                state=self._forms.state,
+            )
 
         first = system(np.abs(diagonal))
         if first.symmetric or first.momentum_gain <= CONVECTIVE_GAIN:

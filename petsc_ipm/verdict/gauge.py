@@ -20,16 +20,10 @@ class Gauge:
         system = self._system
         u, p, r_p, Kx = x[system.u], x[system.p], r[system.p], self._b - r
         weighted_r, weighted_u, plain = system.weights.row * r[system.u], system.weights.size * u, r / system.row_scale
-        momentum, defect, data, size, pressure, energy, euclidean = np.sqrt(np.abs(sums(
-            system.comm,
-            weighted_r @ weighted_r,
-            r_p @ system.gram.solve(r_p),
-            self._data,
-            weighted_u @ weighted_u,
-            p @ system.gram.mult(p) / system.scale,
-            u @ Kx[system.u] - p @ Kx[system.p],
-            plain @ plain,
-        ))).tolist()  # fmt: skip
+        squares = weighted_r @ weighted_r, weighted_u @ weighted_u, plain @ plain, self._data
+        in_Q = r_p @ system.gram.solve(r_p), p @ system.gram.mult(p) / system.scale
+        totals = sums(system.comm, *squares, *in_Q, u @ Kx[system.u] - p @ Kx[system.p])
+        momentum, size, euclidean, data, defect, pressure, energy = np.sqrt(np.abs(totals)).tolist()
         momentum_noise = EPS * (system.momentum_gain * (size + pressure) + data)
         # Under a gradient load u vanishes, and the defect is what the rounding in Bᵀp leaves.
         constraint_noise = EPS * system.constraint_gain * size + momentum_noise / max(stiffening, 1) ** 0.5
