@@ -1,7 +1,6 @@
 """Algorithm 1: saddle point problems whose multiplier space Q = DV has no known basis."""
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
 from typing import Any
 
 import firedrake as fd
@@ -80,7 +79,7 @@ class BasisFreeSolver:
         K = ufl.replace(expand_derivatives(problem.a), {test: v, trial: u}) + product(p, D(v)) + product(D(u), q)
 
         self._load = fd.Cofunction(W.dual())
-        G = problem.G if problem.g is None else partial(product, problem.g)
+        G = problem.G if problem.g is None else lambda q: product(problem.g, q)
         self._data = None if G is None else G(fd.TestFunction(Q))
         self._x = fd.Function(W)
         self._bcs = [(bc, fd.DirichletBC(_same_part(bc, V, W), 0, bc.sub_domain)) for bc in problem.bcs]
@@ -163,4 +162,7 @@ def _parts(argument: fd.Argument, V: fd.FunctionSpace) -> tuple[Expr, Expr]:
 
 def _same_part(bc: fd.DirichletBC, V: fd.FunctionSpace, W: fd.FunctionSpace) -> fd.FunctionSpace:
     """Return the field or component of W that corresponds to the one on which a condition acts."""
-    return reduce(lambda part, index: part.sub(index), bc._indices, W if len(V) > 1 else W.sub(0))
+    part = W if len(V) > 1 else W.sub(0)
+    for index in bc._indices:
+        part = part.sub(index)
+    return part

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.errors import Reason, SolveFailure
-from petsc_ipm.linalg.arrays import Array
+from petsc_ipm.linalg.arrays import Array, anywhere
 from petsc_ipm.method import drivers
 from petsc_ipm.method.krylov import Krylov
 from petsc_ipm.options import Options
@@ -36,7 +36,7 @@ class Stage:
         transposed: bool,
         absolute: float | None,
         observe: Observer | None,
-        make_compatible: Callable[["Stage"], None] | None = None,
+        make_compatible: Callable[["Stage"], None] | None,
     ) -> None:
         self._solver, self._system, self._options, self._transposed = solver, solver.system, options, transposed
         self._observe, self._make_compatible, self._gauge = observe, make_compatible, Gauge(solver.system, b)
@@ -44,7 +44,7 @@ class Stage:
         self.course = Course(solver.strategy, options, self.test, make_compatible is not None)
         self.b, self.x, self.solves, self._move = b, x, 0, Move.STEP
         self.history: list[float] = []  # ‖Du − g‖ after each inner solve
-        self._measure(is_zero=not solver.system.comm.allreduce(x.any()))
+        self._measure(is_zero=not anywhere(solver.system.comm, x))
 
     def run(self) -> int:
         """Iterate until the course says stop, and return the converged reason. Raise `SolveFailure` otherwise."""
