@@ -17,8 +17,10 @@ from pyop2.compilation import load
 from ufl.algorithms import expand_derivatives
 
 from firedrake_glue.cells import FieldCells, cell_nodes, is_real
+from firedrake_glue.conditions import carried_over
 from firedrake_glue.forms import BilinearForm
 from firedrake_glue.penalty import derive_penalty, has_mass_term, l2_product, smooth_function, weighted
+from firedrake_glue.ridges import is_sensitive, nearest_singular
 from firedrake_glue.vectors import to_array
 from petsc_ipm.systems.interface import Array, Cells, Discretisation, Fields, Form, Mask, Unsuitable
 
@@ -117,14 +119,14 @@ class MixedForm:
 
     def _bcs(self, primal: Fields) -> list[fd.DirichletBC]:
         parts = [(bc, bc.as_subspace(primal, subspace(self._W, primal), use_split=False)) for bc in self._whole.bcs]
-        return [fd.DirichletBC(V, 0, bc.sub_domain) for bc, V in parts if V is not None]
+        return [carried_over(bc, V) for bc, V in parts if V is not None]
 
     def fixed(self, primal: Fields) -> Mask:
         is_plain = all(isinstance(bc, fd.DirichletBC) for bc in self._whole.bcs)
         if not is_plain or len(self._whole.ufl.ufl_domains()) > 1 or any(is_real(self._W[i]) for i in primal):
             raise Unsuitable
         ours, theirs = _marked(subspace(self._W, primal), self._bcs(primal)), _marked(self._W, self._whole.bcs)
-        # This also finds conditions on a multiplier, and subclasses that choose their own nodes.
+        # This also finds conditions on a multiplier.
         is_primal = np.repeat([i in primal for i in range(len(self._W))], self.sizes)
         if self._W.comm.allreduce(bool(theirs[~is_primal].any() or (theirs[is_primal] != ours).any()), MPI.LOR):
             raise Unsuitable
@@ -138,6 +140,15 @@ class MixedForm:
     def smooth_field(self, primal: Fields) -> Array | None:
         v = smooth_function(subspace(self._W, primal)) if has_mass_term(self._blocks[primal, primal]) else None
         return None if v is None else to_array(v)
+
+    def nearest_singular(self, primal: Fields, field: int, fixed: Mask) -> float:
+        parts = np.split(fixed, np.cumsum([self.sizes[i] for i in primal]))
+        distances = [
+            nearest_singular(subspace(self._W, [i]), part)
+            for i, part in zip(primal, parts, strict=False)
+            if self._block((field,), (i,)) is not None and is_sensitive(self._W[i], self._W[field])
+        ]
+        return min(distances, default=np.inf)
 
     def state(self) -> Array | None:
         return None if self._state is None else to_array(self._state)

@@ -11,6 +11,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.core.expr import Expr
 
 import petscrc
+from firedrake_glue.conditions import carried_over
 from firedrake_glue.penalty import l2_product
 from petsc_ipm import IPMPC, IPMError
 
@@ -82,7 +83,7 @@ class BasisFreeSolver:
         G = problem.G if problem.g is None else lambda q: product(problem.g, q)
         self._data = None if G is None else G(fd.TestFunction(Q))
         self._x = fd.Function(W)
-        self._bcs = [(bc, fd.DirichletBC(_same_part(bc, V, W), 0, bc.sub_domain)) for bc in problem.bcs]
+        self._bcs = [(bc, carried_over(bc, _same_part(bc, V, W))) for bc in problem.bcs]
         bcs, compiler = [bc for _, bc in self._bcs], problem.form_compiler_parameters
         mixed = fd.LinearVariationalProblem(K, self._load, self._x, bcs, form_compiler_parameters=compiler)
         hints = {

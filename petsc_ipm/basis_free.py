@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from petsc_ipm.errors import IPMError
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import MatAction, values
+from petsc_ipm.linalg.entries import to_aij
 from petsc_ipm.pc import IPMPC
 
 _PARAMETERS = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "petsc_ipm.IPMPC"}
@@ -34,10 +35,10 @@ class BasisFreeSolver:
         options_prefix: str | None = None,
     ) -> None:
         (values_here, unknowns_here), comm = D.getLocalSize(), A.comm.tompi4py()
-        M = matrices.to_aij(M) if M else matrices.diagonal_matrix(np.ones(values_here), comm)
+        M = to_aij(M) if M else matrices.diagonal_matrix(np.ones(values_here), comm)
         if A.getSize() != (D.getSize()[1],) * 2 or M.getSize() != (D.getSize()[0],) * 2:
             raise IPMError(f"The sizes of A {A.getSize()}, D {D.getSize()} and M {M.getSize()} do not fit together.")
-        D = matrices.to_aij(D)
+        D = to_aij(D)
         B = M.matMult(D)
         Bt = matrices.transposed(B)
         K = PETSc.Mat().createNest([[A, Bt], [B, None]], comm=comm)

@@ -26,13 +26,22 @@ class SolveFailure(Exception):
         self.reason = reason
 
 
+class ZeroPivot(SolveFailure):
+    """A factorisation that failed on the values of its matrix, and not for want of memory or the like."""
+
+
 def reason_name(reason: int) -> str:
     """Return PETSc's name for a KSP converged reason."""
     names = {getattr(Reason, name): name for name in dir(Reason) if name.isupper()}
     return (names | {PC_FAILED: "DIVERGED_PC_FAILED"}).get(reason, str(reason))
 
 
-def warn(comm: MPI.Comm, message: str) -> None:
-    """Show a warning on the first rank; if warnings are errors, raise it on all."""
+def warn(comm: MPI.Comm, message: str, heard: dict | None = None) -> None:
+    """Show a warning on the first rank; if warnings are errors, raise it on all.
+
+    `heard` is a registry of Python's, which holds back the same words until the warning filters change.
+    """
+    heard = {} if heard is None else heard
     with nullcontext() if comm.rank == 0 else warnings.catch_warnings(record=True):
-        warnings.warn(message, IPMWarning, stacklevel=2)
+        warnings.warn_explicit(message, IPMWarning, "petsc_ipm", 0, registry=heard)
+    heard[message, IPMWarning, 0] = True

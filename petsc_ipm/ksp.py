@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 from petsc_ipm.linalg.arrays import Array, values
 from petsc_ipm.options import Options
+from petsc_ipm.plugin.columns import Columns
 from petsc_ipm.plugin.context import Owner, Plugin
 from petsc_ipm.plugin.solve import Request
 from petsc_ipm.verdict.stopping import Residuals
@@ -21,6 +22,7 @@ class IPMKSP(Plugin):
     """
 
     _owner_kind = "ksp"
+    _columns: Columns | None = None
 
     def setUp(self, ksp: PETSc.KSP) -> None:
         # PETSc is about to set up the KSP's own PC, which by default factors the indefinite K.
@@ -49,10 +51,12 @@ class IPMKSP(Plugin):
             ksp.monitor(solves, reduction * now.euclidean)
 
         ksp.pc.setType("none")
-        self._solve(ksp, b, x, Request(transposed, values(x) if ksp.getInitialGuessNonzero() else None, (monitor,)))
+        request = Request(transposed, values(x) if ksp.getInitialGuessNonzero() else None, (monitor,))
+        x.setArray(self._solve(ksp, values(b), request))
         K = ksp.getOperators()[0]
         if null_space := (K.getTransposeNullSpace() if transposed else K.getNullSpace()):
             null_space.remove(x)
         ksp.setIterationNumber(self.iterations)
-        ksp.setConvergedReason(self.reason)
+        self._columns = self._columns or Columns()
+        ksp.setConvergedReason(self._columns.worst(b, x, self.reason))
         self._warn(ksp)

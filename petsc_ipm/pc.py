@@ -1,11 +1,11 @@
 """The solver as a preconditioner."""
 
-import re
-
 import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.errors import Reason
+from petsc_ipm.linalg.arrays import values
+from petsc_ipm.plugin.columns import Columns
 from petsc_ipm.plugin.context import Plugin
 from petsc_ipm.plugin.solve import Request
 
@@ -22,7 +22,10 @@ class IPMPC(Plugin):
     """
 
     _owner_kind = "pc"
-    _is_nested = _outer_iterates = False  # whether this right-hand side, and the next, come from an outer iteration
+    # The columns that PETSc hands to `apply` in one go, and those that it runs a whole KSP on.
+    _applied: Columns | None = None
+    _solved: Columns | None = None
+    _outer_iterates = False
 
     def setUp(self, pc: PETSc.PC) -> None:
         self._set_up(pc)
@@ -31,9 +34,12 @@ class IPMPC(Plugin):
         # PETSc would hold a failure of the last solve against this one.
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         ksp.setConvergedReason(Reason.ITERATING)
-        # petsc4py does not give the depth of a KSP, but PETSc's composite preconditioners show in its prefix.
-        self._is_nested = bool(re.search("(^|_)(fieldsplit|mg_coarse|mg_levels|sub)_", pc.getOptionsPrefix() or ""))
-        self._outer_iterates = ksp.getType() not in ("preonly", "none")
+        self._applied, self._outer_iterates = None, ksp.getType() not in ("preonly", "none")
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self._outer_iterates:
+            self._solved = self._solved or Columns()
+            ksp.setConvergedReason(self._solved.worst(b, x, ksp.getConvergedReason()))
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._apply(pc, b, x, transposed=False)
@@ -42,11 +48,12 @@ class IPMPC(Plugin):
         self._apply(pc, b, x, transposed=True)
 
     def _apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
-        self._solve(pc, b, x, Request(transposed, is_nested=self._is_nested))
-        self._is_nested = self._is_nested or self._outer_iterates
-        failed = self.reason < 0
+        is_nested = self._outer_iterates and self._applied is not None  # the first right-hand side is the user's
+        x.setArray(self._solve(pc, values(b), Request(transposed, is_nested=is_nested)))
+        self._applied = self._applied or Columns()
+        failed = self._applied.worst(b, x, self.reason) < 0
         pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR if failed else PETSc.PC.FailedReason.NOERROR)
-        if failed:
+        if self.reason < 0:
             # An outer Krylov method notices a failed PC only by a norm that is not finite.
             x.set(np.inf)
         self._warn(pc)

@@ -80,6 +80,12 @@ def as_mat(array, sizes=(None, None), comm=PETSc.COMM_WORLD):
     return mat
 
 
+def nest(blocks):
+    """Return a MatNest of arrays or Mats, and the order in which its vectors hold the rows of the block matrix."""
+    K = PETSc.Mat().createNest([[as_mat(x) if isinstance(x, np.ndarray) else x for x in row] for row in blocks])
+    return K, np.argsort(np.concatenate([whole(rows.indices) for rows in K.getNestISs()[0]]))
+
+
 def as_vec(array, like):
     vec = like.duplicate()
     vec.setArray(array[slice(*vec.getOwnershipRange())])

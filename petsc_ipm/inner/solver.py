@@ -5,7 +5,8 @@ from contextlib import nullcontext
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.errors import PC_FAILED, SolveFailure, reason_name
+from petsc_ipm.errors import PC_FAILED, SolveFailure, ZeroPivot, reason_name
+from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, anywhere, as_vec, dot, norm, values
 from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.systems.interface import Operator
@@ -14,6 +15,7 @@ from petsc_ipm.systems.interface import Operator
 _ORDERING, _SCALING, _EXTRA_WORKSPACE, _PIVOT_THRESHOLD = 7, 8, 14, 1
 _ORDERINGS = {"AMD": 0, "PORD": 4}
 _WORKSPACE_ERRORS = {-8, -9, -11, -12, -14, -15, -17, -20}
+_ZERO_PIVOTS = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT
 DEPENDENT = 1e-8  # a unit vector with less than this outside the span of the others adds only rounding to it
 
 
@@ -33,6 +35,7 @@ class InnerSolver:
         self._x, self._b = matrix.createVecs()
         self._workspace: dict[str, int] = {}
         self._kernel: list[Array] = []
+        self._scaling: Array | float = 1.0
         self.ksp = self._new_ksp()
 
     def _new_ksp(self) -> PETSc.KSP:
@@ -63,18 +66,25 @@ class InnerSolver:
             factors.setMumpsCntl(_PIVOT_THRESHOLD, pivot_threshold)
         factors.destroy()  # only this reference, which would keep the factors alive
 
-    def set_up(self, symmetric: bool, pivot: bool, null_vectors: list[Array]) -> None:
-        """Factor the matrix, or set up the preconditioner, for the values that it has just been given."""
-        self._symmetric = symmetric
+    def set_up(
+        self, symmetric: bool, pivot: bool | None, null_vectors: list[Array], scaling: Array | None = None
+    ) -> None:
+        """Factor the matrix, or set up the preconditioner, for the values that it has just been given.
+
+        With None for `pivot`, MUMPS keeps its own defaults, which are the safest.
+        """
+        self._symmetric, self._scaling = symmetric, 1.0 if scaling is None else scaling
         self._allow_kernel(null_vectors)
+        if scaling is not None:
+            matrices.scale(self.matrix, scaling, scaling)
         prefix, by_mumps, error = self._options.prefix, self._options.by_mumps, 0
         is_tuned = any(map(PETSc.Options(prefix).hasName, ["mat_mumps_cntl_1", "mat_mumps_icntl_8"]))
         for _ in range(7):
-            if by_mumps and not is_tuned:
+            if by_mumps and not is_tuned and pivot is not None:
                 self._tune(self.ksp, {_SCALING: 7 if pivot else 0}, 0.01 if pivot else 0.0)
             with self.context(), overridden(prefix, self._workspace):
                 self.ksp.setUp()
-            if not anywhere(self._comm, self.ksp.pc.getFailedReason()):
+            if not anywhere(self._comm, reason := self.ksp.pc.getFailedReason()):
                 return
             if by_mumps:
                 factors = self.ksp.pc.getFactorMatrix()
@@ -87,14 +97,15 @@ class InnerSolver:
                 break
             self._workspace = {f"mat_mumps_icntl_{_EXTRA_WORKSPACE}": min(3 * max(extra, 0) + 40, 100_000)}
         detail = f" (MUMPS error {error})" if error else ""
-        raise SolveFailure(PC_FAILED, f"The inner solver (-{prefix}pc_*) failed in its set-up{detail}.")
+        kind = ZeroPivot if self.factorisation and anywhere(self._comm, reason in _ZERO_PIVOTS) else SolveFailure
+        raise kind(PC_FAILED, f"The inner solver (-{prefix}pc_*) failed in its set-up{detail}.")
 
     def solve(self, b: Array, transposed: bool, rtol: float) -> Array:
         """Return the solution; an iterative solver stops at `rtol` unless the user has set its tolerance."""
         ksp, prefix = self.ksp, self._options.prefix
         if not (self.factorisation or self._options.ksp_rtol):
             ksp.setTolerances(rtol=rtol)
-        self._b.setArray(b)
+        self._b.setArray(self._scaling * b)
         self._x.zeroEntries()
         with self.context():
             (ksp.solveTranspose if transposed and not self._symmetric else ksp.solve)(self._b, self._x)
@@ -106,7 +117,7 @@ class InnerSolver:
                 f"{ksp.getIterationNumber()} iterations). Try a stronger -{prefix}pc_type, a larger "
                 f"-{prefix}ksp_max_it or a smaller rho.",
             )
-        return self._outside_kernel(values(self._x))
+        return self._outside_kernel(self._scaling * values(self._x))
 
     def _outside_kernel(self, x: Array) -> Array:
         for z in self._kernel:

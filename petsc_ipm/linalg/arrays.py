@@ -67,8 +67,14 @@ def norm(comm: MPI.Comm, x: Array) -> float:
 
 
 def largest(comm: MPI.Comm, x: NDArray) -> float:
-    """Return the largest magnitude of an entry, or zero if there is none."""
-    return comm.allreduce(float(np.abs(x).max(initial=0)), MPI.MAX)
+    """Return the largest magnitude of an entry, or zero if there is none. NaN counts as infinity."""
+    size = float(np.abs(x).max(initial=0))
+    return comm.allreduce(np.inf if np.isnan(size) else size, MPI.MAX)
+
+
+def spread(comm: MPI.Comm, x: Array) -> float:
+    """Return the ratio of the largest entry to the smallest, where all are positive."""
+    return largest(comm, x) * largest(comm, 1 / x)
 
 
 def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:
@@ -86,6 +92,16 @@ def typical(comm: MPI.Comm, x: Array) -> float:
 def fill_zeros(comm: MPI.Comm, x: Array) -> Array:
     """Return x with its typical size in place of each entry that is not positive."""
     return np.where(x > 0, x, typical(comm, x))
+
+
+def inverse(x: Array) -> Array:
+    """Return the reciprocals, with zero for zero."""
+    return np.divide(1, x, out=np.zeros(len(x)), where=x != 0)
+
+
+def power_of_two(x: ArrayLike) -> Array:
+    """Return a power of two near each entry, or one for zero. Scaling by it rounds nothing."""
+    return np.ldexp(1.0, np.clip(np.frexp(x)[1], -1000, 1000))
 
 
 def probe(comm: MPI.Comm, size: int, seed: int) -> Array:

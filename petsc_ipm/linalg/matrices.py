@@ -1,65 +1,12 @@
-"""Reading and rebuilding the entries of PETSc matrices."""
-
-from collections.abc import Callable
+"""Building and changing AIJ matrices."""
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from petsc_ipm.linalg.arrays import Array, Indices, Mask, MatAction, anywhere, as_vec, first_row, values
+from petsc_ipm.linalg.arrays import Array, Indices, Mask, anywhere, as_vec, first_row, values
 
-_APPLY_ONLY = {"python", "shell", "mffd", "composite", "submatrix", "schurcomplement", "lrc", "normal"}
-_TRANSPOSES = {"transpose", "hermitiantranspose"}
-
-
-def _nest_blocks(mat: PETSc.Mat) -> list[list[PETSc.Mat]]:
-    rows, columns = mat.getNestSize()
-    return [[mat.getNestSubMatrix(i, j) for j in range(columns)] for i in range(rows)]
-
-
-def _is_thin(mat: PETSc.Mat) -> bool:
-    """Whether there are so few rows or columns that applying the matrix reveals its entries."""
-    return min(mat.getSize()) <= 6 < max(mat.getSize()) or max(mat.getSize()) == 1
-
-
-def has_entries(mat: PETSc.Mat) -> bool:
-    """Return whether `to_aij` can convert the matrix."""
-    if mat.getType() == "nest":
-        return all(has_entries(block) or _is_thin(block) for row in _nest_blocks(mat) for block in row if block)
-    if mat.getType() in _TRANSPOSES:
-        return has_entries(mat.getTransposeMat())
-    return mat.getType() not in _APPLY_ONLY
-
-
-def to_aij(mat: PETSc.Mat, dense_row: Callable[[PETSc.Mat], Array | None] = lambda _: None) -> PETSc.Mat:
-    """Return the matrix in AIJ format: itself if it is so already, so do not modify the result.
-
-    `dense_row` may give the entries of a one-row block that can only be applied.
-    """
-    kind = mat.getType()
-    if kind in ("seqaij", "mpiaij"):
-        return mat
-    if kind == "nest":
-        blocks = [[to_aij(block, dense_row) if block else None for block in row] for row in _nest_blocks(mat)]
-        rows, columns = mat.getNestISs()
-        mat = PETSc.Mat().createNest(blocks, rows, columns, comm=mat.comm)
-    elif kind in _TRANSPOSES:
-        return transposed(to_aij(mat.getTransposeMat()))
-    elif kind in _APPLY_ONLY:
-        return _read_thin(mat, dense_row(mat))
-    return mat.convert("aij", PETSc.Mat())
-
-
-def _read_thin(mat: PETSc.Mat, row: Array | None) -> PETSc.Mat:
-    """Return the entries of a matrix with few rows or columns, from its one row or by applying it to unit vectors."""
-    wide = mat.getSize()[0] < mat.getSize()[1]
-    long, short = mat.getSizes()[::-1] if wide else mat.getSizes()
-    owned = np.arange(*(mat.getOwnershipRange() if wide else mat.getOwnershipRangeColumn()))
-    apply = MatAction(mat)
-    entries = np.stack([apply(1.0 * (owned == j), wide) for j in range(short[1])], axis=1) if row is None else row
-    csr = np.arange(long[0] + 1) * short[1], np.tile(np.arange(short[1]), long[0]), entries.ravel()
-    tall = from_csr((long, short), csr, mat.comm)
-    return transposed(tall) if wide else tall
+DIFFERENT = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
 
 
 def from_csr(sizes: tuple, csr: tuple[Indices, Indices, Array], comm: PETSc.Comm | MPI.Comm) -> PETSc.Mat:
@@ -111,12 +58,27 @@ def row_sums(starts: Indices, entries: np.ndarray, dtype: type = float) -> np.nd
     return totals
 
 
+def side_by_side(X: PETSc.Mat, Y: PETSc.Mat) -> tuple[Indices, Indices, Array, Array]:
+    """Return the row starts and columns of the union of two patterns, and the entries of both matrices on it."""
+    (*pattern, x), (*other, y) = X.getValuesCSR(), Y.getValuesCSR()
+    if _differ(X, pattern, other):
+        # MatAXPY ignores a zero multiple, so the patterns are merged by adding a matrix of zeros.
+        merged = X.duplicate(copy=True), Y.duplicate(copy=True)
+        for target, source in zip(merged, (Y, X), strict=True):
+            target.axpy(1.0, source.duplicate(), DIFFERENT)
+        (*pattern, x), (*_, y) = (mat.getValuesCSR() for mat in merged)
+    return pattern[0], pattern[1], x, y
+
+
+def _differ(mat: PETSc.Mat, pattern: list[Indices], other: list[Indices]) -> bool:
+    return anywhere(mat.comm.tompi4py(), [not np.array_equal(*pair) for pair in zip(pattern, other, strict=True)])
+
+
 def refill(old: PETSc.Mat | None, new: PETSc.Mat) -> PETSc.Mat:
     """Return `old` with the values of `new` if the patterns agree, so that its symbolic factorisation lives on."""
-    if old is None or old.getSizes() != new.getSizes() or not has_entries(new):
+    if old is None or old.getSizes() != new.getSizes() or "aij" not in new.getType():
         return new
-    patterns = zip(old.getValuesCSR()[:2], new.getValuesCSR()[:2], strict=True)
-    if anywhere(new.comm.tompi4py(), [not np.array_equal(*pair) for pair in patterns]):
+    if _differ(new, old.getValuesCSR()[:2], new.getValuesCSR()[:2]):
         return new
     new.copy(old, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     new.destroy()

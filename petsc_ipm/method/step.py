@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from petsc_ipm.linalg.arrays import Action, Array, probe, sums
+from petsc_ipm.linalg.arrays import Action, Array, largest, probe, sums
 from petsc_ipm.linalg.gram import Gram
 from petsc_ipm.systems.saddle import System
 
@@ -25,7 +25,7 @@ class Step:
     def __call__(self, r: Array) -> Array:
         system, M, lam, rho, transposed = self.system, self.M, self.lam, self.rho, self.transposed
         if M is None:
-            return self.solve(r) * system.join(1, rho / lam)
+            return self.solve(r) * system.join(1, 1 if rho == lam else rho / lam)
         r_u, r_p = r[system.u], r[system.p]
         load = r_u + lam * system.Bt(M.solve(r_p), transposed) if lam else r_u
         du = self.solve(load)  # δu = (A + λP)⁻¹ (r_u + λBᵀM⁻¹r_p)
@@ -53,3 +53,12 @@ class Step:
         u, weighted = x[system.u], x[system.u] * weights.size
         work, energy, size = sums(system.comm, u @ load, u @ system.apply(x)[system.u], weighted @ weighted)
         return abs(energy / work - 1) if np.isfinite(energy) and work != 0 and size <= OVERSIZED else np.inf
+
+    def refinement(self) -> float:
+        """Return the size of the third step over the first, under a random load: near one if K is singular."""
+        system, weights = self.system, self.system.equilibration
+        load, x, sizes = probe(system.comm, len(weights), 8) / weights, np.zeros(len(weights)), []
+        for _ in range(3):
+            x += (dx := self(load - system.apply(x)))
+            sizes.append(largest(system.comm, dx / weights))
+        return sizes[-1] / sizes[0] if 0 < sizes[0] < np.inf else np.inf

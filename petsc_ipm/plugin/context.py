@@ -3,15 +3,16 @@
 from functools import partial
 from typing import Any, TypeAlias
 
+import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.errors import SolveFailure, warn
-from petsc_ipm.linalg.arrays import Array, values
+from petsc_ipm.linalg.arrays import Array
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.plugin.report import Result, view
 from petsc_ipm.plugin.solve import Request, Solve
 from petsc_ipm.plugin.solver import Solver
-from petsc_ipm.systems.routes import Hints, read_system
+from petsc_ipm.systems.routes import Hints, linearisation_point, read_system
 from petsc_ipm.verdict.stopping import Residuals
 
 Owner: TypeAlias = PETSc.PC | PETSc.KSP
@@ -48,6 +49,7 @@ class Plugin:
     reason = _from_result("reason", "The KSP converged reason of the last solve.")
     message = _from_result("message", "Why the last solve failed, and what to try.")
     residual = _from_result("residual", "The relative residual reached.")
+    backward_error = _from_result("backward_error", "The row-wise backward error of the last answer.")
     rate = _from_result("rate", "An estimate of the factor by which a plain step lowers the error.")
     inf_sup = _from_result("inf_sup", "An estimate, from above, of the inf-sup constant in the norm of A.")
     error_estimate = _from_result("error_estimate", "An estimate of the relative error of u in the norm of A.")
@@ -57,8 +59,9 @@ class Plugin:
     _hints = Hints()
     _project: bool | None = None
     _solver: Solver | None = None
-    _failure: Result | None = None  # of the set-up, for the next solve to report
+    _failure: Result | None = None  # to read the operator, for the next solve to report
     _result = Result()
+    _heard: dict | None = None  # the warnings so far
 
     @property
     def rho(self) -> float | None:
@@ -114,43 +117,62 @@ class Plugin:
         options, pc = self._read_options(owner), owner.pc if isinstance(owner, PETSc.KSP) else owner
         try:
             with PETSc.Log.Event("IPMSetUp"):
-                if not (self._solver and self._solver.follow(pc.getOperators()[0], is_lagged)):
+                if not (self._solver and self._solver.follow(*pc.getOperators(), is_lagged)):
                     self.reset(None)
                     inner = InnerOptions.read(options.inner_prefix)
                     forms = {key: getattr(self, key) for key in ("penalty_form", "inner_product") if hasattr(self, key)}
                     self._solver = Solver(read_system(pc, options, inner, self._hints, **forms), options, inner)
+                self._solver.adopt(pc.getOperators()[0])
         except BaseException as error:
             self.reset(None)
             if not isinstance(error, SolveFailure):
                 raise
             self._failure = Result(error.reason, str(error))
 
-    def _solve(self, owner: Owner, b: PETSc.Vec, x: PETSc.Vec, request: Request) -> None:
-        """Solve into x, leaving the outcome in `_result`."""
-        options, (K, second), rhs = self._read_options(owner), owner.getOperators(), values(b)
+    def _solve(self, owner: Owner, b: Array, request: Request) -> Array:
+        """Return the solution or the last iterate, and leave the outcome in `_result`."""
+        options, (K, second) = self._read_options(owner), owner.getOperators()
         if not (self._failure or (self._solver and self._solver.has_seen(K))):
             # PETSc sets a PC up whenever the second matrix changes, unless it was told to reuse the PC.
             self._set_up(owner, is_lagged=isinstance(owner, PETSc.PC) and second == K)
+        # PETSc indents each solver by its depth in another. The KSP of a SNES still has the user's own data.
+        if owner.getTabLevel() > 0 and not linearisation_point(second):
+            request = request._replace(is_nested=True)
         if options.monitor:
             request = request._replace(monitors=(partial(_print_step, owner), *request.monitors))
-        may_retry = True
-        while solver := self._solver:
+
+        def attempt(solver: Solver | None) -> tuple[Array, Result]:
+            if solver is None:
+                return np.zeros(len(b)) if request.guess is None else request.guess, self._failure or Result()
             with PETSc.Log.Event("IPMSolve"):
-                solution, self._result = Solve(solver, options, request).run(rhs, self._project)
-            x.setArray(solution)
-            if self.reason > 0 or not (may_retry and solver.strategy.retries(solver.system.has_changed())):
-                break
-            may_retry = False
+                return Solve(solver, options, request, b).run(self._project)
+
+        had_risen = bool(self._solver and self._solver.strategy.has_risen)
+        x, result = attempt(solver := self._solver)
+        if result.reason < 0 and solver and solver.strategy.retries(solver.is_outdated(K, second), had_risen):
+            if had_risen:
+                self.reset(None)
             self._set_up(owner)
-        self._result, self._failure = self._failure or self._result, None
+            x, result = attempt(solver := self._solver)
+        if result.needs_last_resort and solver and (last_resort := solver.last_resort()):
+            other = attempt(last_resort)
+            if other[1].reason > 0:
+                x, result = other[0], other[1].after(result)
+        if not (solver and solver.is_usable):
+            self.reset(None)  # so that the next solve tries again
+        self._result = result
         if options.converged_reason:
-            _print(owner, self._result.summary(options.prefix))
+            _print(owner, result.summary(options.prefix))
+        return x
 
     def _warn(self, owner: Owner) -> None:
         """Issue the last solve's warnings: last of all, since the user may have made them errors."""
-        result, prefix = self._result, self._read_options(owner).prefix
-        for message in [f"{result.summary(prefix)}. {result.message}"] if result.reason < 0 else result.warnings:
-            warn(owner.comm.tompi4py(), message)
+        result, comm, self._heard = self._result, owner.comm.tompi4py(), self._heard or {}
+        if result.reason < 0:
+            warn(comm, f"{result.summary(self._read_options(owner).prefix)}. {result.message}")
+        else:
+            for message in result.warnings:
+                warn(comm, message, self._heard)
 
     def view(self, owner: Owner, viewer: PETSc.Viewer | None = None) -> None:
         if viewer is not None and viewer.getType() == PETSc.Viewer.Type.ASCII:

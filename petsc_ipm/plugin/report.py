@@ -1,6 +1,6 @@
 """The outcome of a solve, and what ``-ksp_view`` shows."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from petsc4py import PETSc
 
@@ -22,11 +22,23 @@ class Result:
     history: list[float] = field(default_factory=list)
     first_stage_history: list[float] = field(default_factory=list)
     residual: float | None = None
+    backward_error: float | None = None
     rate: float | None = None
     inf_sup: float | None = None
     error_estimate: float | None = None
+    has_doubts: bool = False  # whether rows were excused as vanishing in an equilibration that may be wrong
     warnings: list[str] = field(default_factory=list)
     decisions: list[str] = field(default_factory=list)
+
+    @property
+    def needs_last_resort(self) -> bool:
+        return self.has_doubts or (self.reason < 0 and self.reason != Reason.DIVERGED_NANORINF)
+
+    def after(self, earlier: "Result") -> "Result":
+        """Return this outcome of the last resort, with the decisions that led to it."""
+        seen = "left its answer in doubt" if earlier.reason > 0 else f"failed with {reason_name(earlier.reason)}"
+        turn = f"after {earlier.iterations} steps: a factorisation of the whole system, as the penalty {seen}"
+        return replace(self, decisions=[*earlier.decisions, turn, *self.decisions])
 
     def summary(self, prefix: str) -> str:
         """Return the line for ``converged_reason``."""
@@ -56,6 +68,8 @@ def view(viewer: PETSc.Viewer, options: Options, solver: Solver | None, result: 
         estimates = result.rate, result.inf_sup, result.error_estimate
         rate, beta, error = ("unknown" if x is None else f"{x:.3g}" for x in estimates)
         lines += [f"last solve: {result.summary(options.prefix)}", *("  " + line for line in result.decisions)]
+        if result.backward_error is not None:
+            lines += [f"backward error: {result.backward_error:.1e}"]
         lines += [f"estimates: contraction rate {rate}, inf-sup constant {beta}, relative error in u {error}"]
     viewer.pushASCIITab()
     for line in lines:

@@ -7,14 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from petsc_ipm.errors import PC_FAILED, SolveFailure
-from petsc_ipm.linalg.arrays import Array, anywhere, dot
+from petsc_ipm.linalg.arrays import EPS, Array, anywhere, dot, largest, power_of_two, probe
 from petsc_ipm.options import Options
 from petsc_ipm.plugin.report import Result
 from petsc_ipm.plugin.solver import Solver
-from petsc_ipm.plugin.stage import Stage
+from petsc_ipm.plugin.stage import Role, Stage
+from petsc_ipm.verdict.backward import BackwardError
 from petsc_ipm.verdict.causes import caveat, needs_penalty
-from petsc_ipm.verdict.compatibility import PROJECTION_ERROR, whole_data
-from petsc_ipm.verdict.stopping import Residuals
+from petsc_ipm.verdict.compatibility import PROJECTION_ERROR, Defect
+from petsc_ipm.verdict.stopping import STALLED_ROUNDING, Residuals
+
+USELESS_GUESS = 1e30  # times the load: it would cost steps to remove, and its squares might overflow
 
 
 class Request(NamedTuple):
@@ -30,25 +33,34 @@ class Request(NamedTuple):
 class Solve:
     """Solves K x = b, or Kᵀx = b."""
 
-    def __init__(self, solver: Solver, options: Options, request: Request) -> None:
+    def __init__(self, solver: Solver, options: Options, request: Request, b: Array) -> None:
         self._solver, self._system, self._options, self._request = solver, solver.system, options, request
-        # The stages solve (R K) x = R b, or (R K)ᵀ (x / R) = b, for the row scaling R.
-        self._unscale = self._system.row_scale if request.transposed else 1.0
-        self._x = np.zeros(self._system.split.size) if request.guess is None else request.guess / self._unscale
+        system, weights = self._system, self._system.equilibration
+        # The stages solve (R K) x = R b, or (R K)ᵀ (x / R) = b, for the row scaling R, and with a load of size one.
+        rows, columns = (1.0, system.row_scale) if request.transposed else (system.row_scale, 1.0)
+        rough = power_of_two(largest(system.comm, b))
+        fine = power_of_two(largest(system.comm, weights * (b := rows * (b / rough))))
+        self._unit, self._b, self._unscale = float(rough * fine), b / fine, columns
+        self._x = np.zeros(len(b)) if request.guess is None else request.guess / columns
+        if USELESS_GUESS * self._unit < largest(system.comm, self._x / weights) < np.inf:
+            self._x[:] = 0
+        self._x /= self._unit
         self._result, self._stages, self._reported = Result(), list[Stage](), -1
 
-    def run(self, b: Array, project: bool | None) -> tuple[Array, Result]:
+    def run(self, project: bool | None) -> tuple[Array, Result]:
         """Return the solution, or the last iterate, with the outcome. See `setFirstStage` for `project`."""
         result, inner_before = self._result, self._solver.inner_iterations
+        if self._solver.inner is None:
+            return self._solution(), Result(*self._solver.failure)
         try:
-            self._run_stages(b.copy() if self._request.transposed else self._system.row_scale * b, project)
+            self._run_stages(self._b.copy(), project)
         except SolveFailure as failure:
             result.reason, result.message = failure.reason, str(failure)
             if failure.reason == PC_FAILED and self._options.lam == 0:
                 result.message += f" Or A is singular. {needs_penalty(self._options)}"
         result.inner_iterations = self._solver.inner_iterations - inner_before
         for stage in self._stages:
-            is_first = stage.x is not self._x
+            is_first = stage.is_first
             result.iterations += stage.solves
             result.first_stage_iterations += stage.solves * is_first
             (result.first_stage_history if is_first else result.history).extend(stage.history)
@@ -56,8 +68,21 @@ class Solve:
             if stage.history and not (is_first or self._options.its):
                 result.residual, result.error_estimate = stage.now.relative, stage.test.error(stage.now)
                 result.rate, result.inf_sup = stage.test.rate, stage.test.inf_sup
+            if not (is_first or self._options.its):
+                result.backward_error = self._backward_error(stage)
         self._stages = []  # They call back into this object; without the cycle their vectors are freed at once.
-        return self._unscale * self._x, result
+        return self._solution(), result
+
+    def _solution(self) -> Array:
+        return self._unscale * self._x * self._unit
+
+    def _backward_error(self, stage: Stage) -> float:
+        """Return that of every row, and for the user's own data: the stage's verdict may cover less."""
+        if stage.verdict and stage.test.absolute is None and not anywhere(self._system.comm, stage.b != self._b):
+            return stage.verdict.error
+        with np.errstate(all="ignore"):
+            r = self._b - self._system.apply(self._x, self._request.transposed)
+            return BackwardError(self._system, self._request.transposed)(self._x, self._b, r).error
 
     def _run_stages(self, b: Array, project: bool | None) -> None:
         system, options = self._system, self._options
@@ -65,15 +90,17 @@ class Solve:
         may_project = project is not False and not options.its and anywhere(system.comm, has_data)
         if may_project and project:
             b[system.p] = system.gram.mult(self._project(b[system.p], options.first_tolerance))
-        stage = self._stage(b, self._x, options.tol2, self._make_compatible if may_project else None)
+        role = Role(False, self._request.transposed, options.tol2, self._unit)
+        stage = self._stage(b, self._x, role, self._make_compatible if may_project else None)
         self._result.reason = stage.run()
         if not options.its:
-            self._solver.judge.note_solution(system, stage.now)
-            self._result.warnings += filter(None, [caveat(options, stage.test, stage.now)])
+            self._result.warnings += filter(None, [caveat(options, stage.test, stage.now, system.nearest_singular)])
+            has_catch = bool(self._result.warnings) or anywhere(system.comm, b != self._b)
+            self._result.has_doubts = stage.course.acceptance.has_doubts or (has_catch and not system.is_well_scaled)
 
-    def _stage(self, b: Array, x: Array, absolute: float | None, remedy: Callable[[Stage], None] | None) -> Stage:
-        observe = partial(self._observe, x is not self._x) if self._request.monitors else None
-        stage = Stage(self._solver, self._options, b, x, self._request.transposed, absolute, observe, remedy)
+    def _stage(self, b: Array, x: Array, role: Role, remedy: Callable[[Stage], None] | None = None) -> Stage:
+        observe = partial(self._observe, role.is_first) if self._request.monitors else None
+        stage = Stage(self._solver, self._options, b, x, role, observe, remedy)
         self._stages.append(stage)
         return stage
 
@@ -81,25 +108,30 @@ class Solve:
         if (solves := sum(stage.solves for stage in self._stages)) > self._reported:
             self._reported = solves
             for monitor in self._request.monitors:
-                monitor(solves, self._unscale * self._x, now, reduction, is_first_stage)
+                monitor(solves, self._solution(), now, reduction, is_first_stage)
 
     def _project(self, G: Array, tol1: float | None) -> Array:
         """Run the first stage: under the load Bᵀg alone, u is zero and p is the projection of g = M⁻¹G onto DV."""
-        load = self._system.apply(self._system.join(0, self._system.gram.solve(G)), self._request.transposed)
-        stage = self._stage(load, np.zeros(len(load)), tol1, None)
+        system, transposed, g = self._system, self._request.transposed, self._system.gram.solve(G)
+        load = system.apply(system.join(0, g), transposed)
+        # A singular (2,2) block leaves rounding errors in that load, which are incompatible in their turn.
+        terms = system.apply(system.join(0, g * probe(system.comm, len(g), 13)), transposed)[system.p]
+        floor = STALLED_ROUNDING * EPS * self._unit * dot(system.comm, terms, system.gram.solve(terms)) ** 0.5
+        stage = self._stage(load, np.zeros(len(load)), Role(True, transposed, tol1, self._unit, floor))
         stage.run()
-        return stage.x[self._system.p]
+        return stage.x[system.p]
 
     def _make_compatible(self, stage: Stage) -> None:
         """Remove from the data the part of the stalled defect that lies outside DV."""
-        system, judge, defect = self._system, self._solver.judge, stage.r[self._system.p]
-        outside = system.gram.solve(defect) - self._project(defect, self._options.tol1)
-        functional = system.gram.mult(outside)
-        if (size := abs(dot(system.comm, outside, functional)) ** 0.5) < PROJECTION_ERROR * stage.now.defect:
+        system, residual, result = self._system, stage.r[self._system.p], self._result
+        outside = system.gram.solve(residual) - self._project(residual, self._options.tol1)
+        defect = Defect(system, stage.b, stage.x, stage.now, outside, self._unit, self._request.transposed)
+        if defect.size < PROJECTION_ERROR * stage.now.defect:
             return
-        if not judge.is_rounding(system, stage.now, size, self._request.is_nested):
-            whole = whole_data(system, stage.b, stage.x, self._request.transposed)
-            self._result.warnings += filter(None, [judge.judge(system, stage.now, outside, size, whole)])
-        stage.b[system.p] -= functional
+        result.decisions.append(f"removed from the constraint's data: a part of norm {defect.size:.2e}")
+        # A later projection only removes what an inexact first one left.
+        if not (result.warnings or defect.is_negligible(stage.test, self._request.is_nested)):
+            result.warnings.append(defect.judge())
+        stage.b[system.p] -= defect.functional
         # Each step so far has added a multiple of that part to p.
-        stage.x[system.p] -= dot(system.comm, stage.x[system.p], functional) / size**2 * outside
+        stage.x[system.p] -= dot(system.comm, stage.x[system.p], defect.functional) / defect.square * outside

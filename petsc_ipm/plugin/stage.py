@@ -1,7 +1,9 @@
 """One stage of the method: the drivers, run in the order that the strategy's course gives."""
 
+from collections import deque
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,13 +14,24 @@ from petsc_ipm.method import drivers
 from petsc_ipm.method.krylov import Krylov
 from petsc_ipm.options import Options
 from petsc_ipm.plugin.solver import Solver
-from petsc_ipm.strategy.course import Course, Move
+from petsc_ipm.strategy.course import Course, Move, Refinement
+from petsc_ipm.verdict.backward import BackwardError
 from petsc_ipm.verdict.gauge import Gauge
-from petsc_ipm.verdict.stopping import Residuals, StoppingTest
+from petsc_ipm.verdict.stopping import Residuals, StoppingTest, Verdict
 
 # Called at the start and after each inner solve with the residuals, and the factor
 # by which a Krylov method that is still at work on the multiplier expects to lower them.
 Observer = Callable[[Residuals, float], None]
+
+
+class Role(NamedTuple):
+    """What a stage is for."""
+
+    is_first: bool  # whether it only projects the data, and so needs no verdict
+    transposed: bool
+    absolute: float | None  # the paper's tol1 or tol2
+    unit: float  # in which b and x are given
+    floor: float = 0.0  # a defect that rounding in b explains
 
 
 class Stage:
@@ -33,17 +46,19 @@ class Stage:
         options: Options,
         b: Array,
         x: Array,
-        transposed: bool,
-        absolute: float | None,
+        role: Role,
         observe: Observer | None,
         make_compatible: Callable[["Stage"], None] | None,
     ) -> None:
-        self._solver, self._system, self._options, self._transposed = solver, solver.system, options, transposed
-        self._observe, self._make_compatible, self._gauge = observe, make_compatible, Gauge(solver.system, b)
-        self.test = StoppingTest(solver.system.scale, options.rtol, absolute)
-        self.course = Course(solver.strategy, options, self.test, make_compatible is not None)
-        self.b, self.x, self.solves, self._move = b, x, 0, Move.STEP
+        self._solver, self._system, self._options, self._transposed = solver, solver.system, options, role.transposed
+        self._observe, self._make_compatible, self._gauge = observe, make_compatible, Gauge(solver.system, b, role.unit)
+        self.test = StoppingTest(solver.system.scale, options.rtol, role.absolute, floor=role.floor)
+        course = Refinement if solver.strategy.plan.is_whole else Course
+        self.course = course(solver.strategy, options, self.test, make_compatible is not None)
+        self.b, self.x, self.is_first, self.solves, self._move = b, x, role.is_first, 0, Move.STEP
         self.history: list[float] = []  # ‖Du − g‖ after each inner solve
+        self._iterates: deque[Array] = deque(maxlen=2)  # the last that steps have led to, if the verdict needs them
+        self.verdict: Verdict | None = None  # on x, if it has been asked for
         self._measure(is_zero=not anywhere(solver.system.comm, x))
 
     def run(self) -> int:
@@ -81,7 +96,7 @@ class Stage:
         if its:
             self._move = Move.STEP if self.solves < its else Move.STOP
         else:
-            self._move = self.course.next_move(self.now, self.solves)
+            self._move = self.course.next_move(self.now, self.solves, None if self.is_first else self._judge)
         return self._move is not Move.STEP
 
     def _step(self, r: Array, balanced: bool = False) -> Array:
@@ -95,9 +110,21 @@ class Stage:
         with PETSc.Log.Event("IPMResidual"):
             self.r = self.b.copy() if is_zero else self.b - self._system.apply(self.x, self._transposed)
             self.now = self._gauge(self.x, self.r, self._solver.strategy.ratio)
+        self.verdict = None
+        if self.solves and not self._system.is_well_scaled:
+            self._iterates.append(self.x.copy())
         if not np.isfinite(self.now.momentum + self.now.constraint):
             where = "iterate" if self.solves else "right-hand side or the initial guess"
             raise SolveFailure(Reason.DIVERGED_NANORINF, f"The {where} contains NaN or infinity.")
+
+    def _judge(self) -> Verdict:
+        # The constraint's rows answer to an absolute tolerance alone, if there is one.
+        r = self.r if self.test.absolute is None else self._system.join(self.r[self._system.u], 0)
+        change = self.x - self._iterates[0] if len(self._iterates) == 2 else None
+        with PETSc.Log.Event("IPMVerdict"):
+            measure = BackwardError(self._system, self._transposed)
+            self.verdict = measure(self.x, self.b, r, change, self.test.backward_tolerance)
+        return self.verdict
 
     def _record(self, reduction: float = 1.0) -> None:
         self.history.append(reduction * self.now.defect)

@@ -1,15 +1,17 @@
 """The choices within a stage: which driver runs next, which remedy fits a slow one, and when to give up."""
 
+from collections.abc import Callable
 from enum import Enum
 from math import inf
 
 from petsc_ipm.errors import IPMError, Reason, SolveFailure
 from petsc_ipm.method.krylov import Cycle
 from petsc_ipm.options import Options
+from petsc_ipm.strategy.acceptance import Acceptance
 from petsc_ipm.strategy.setup import Strategy
-from petsc_ipm.verdict.causes import SLOW_RATE, likely_cause
+from petsc_ipm.verdict.causes import SLOW_RATE, likely_cause, stalled_verdict
 from petsc_ipm.verdict.compatibility import PROJECTION_ERROR
-from petsc_ipm.verdict.stopping import ROUNDING, STALLED_ROUNDING, Residuals, StoppingTest
+from petsc_ipm.verdict.stopping import ROUNDING, STALLED_ROUNDING, Residuals, StoppingTest, Verdict
 
 # The default limits on a stage's steps: many times what a penalty needs, and what Uzawa's method needs in a channel.
 STEP_LIMIT, UZAWA_STEP_LIMIT = 100, 1000
@@ -33,6 +35,9 @@ DRIFT = 10  # a true residual this far above FGMRES's estimate shows that roundi
 # A Ritz value below this is the constraint's and not the inner solver's: if that is accurate, and whatever it is.
 CONSTRAINT_MODE, NULL_MODE = 0.9, 1e-8
 SLOW_MODE = 0.1  # one below this is worth a larger ρ: a loose inner tolerance cannot explain it
+TIGHTENING = 1e-2  # of the norms' targets, each time that the verdict rejects an iterate that met them
+
+Judge = Callable[[], Verdict] | None  # gives the verdict on the present iterate, which has the last word
 
 
 class Move(Enum):
@@ -57,6 +62,7 @@ class Course:
         if options.acceleration == "cg" and not strategy.traits.symmetric:
             raise IPMError(f"{options.flag('acceleration')} cg needs a symmetric operator. Use gmres or auto.")
         self._strategy, self._options, self._test = strategy, options, test
+        self.acceptance = Acceptance(test.backward_tolerance, not strategy.inexactness, strategy.traits.is_well_scaled)
         self.decisions: list[str] = []
         self.method = "cg" if options.acceleration == "cg" else "gmres"  # on the multiplier
         self._is_balanced = strategy.plan.rho == strategy.plan.lam  # whether steps satisfy the first equation
@@ -76,13 +82,13 @@ class Course:
         """The ρ of the next step."""
         return (self._is_balanced and self._strategy.plan.lam) or self._strategy.plan.rho
 
-    def next_move(self, now: Residuals, solves: int) -> Move:
+    def next_move(self, now: Residuals, solves: int, judge: Judge = None) -> Move:
         """Return what to do at this iterate, or raise `SolveFailure` to give up."""
         if self._move is Move.ON_MULTIPLIER and not self._due:
             self._useless_cycles += now.defect > USELESS * self._seen[0].defect
         before = self._seen[-1] if self._seen and self._move in (Move.STEP, Move.FLEXIBLE) and not self._due else None
         rate = self._rate(before, now) if before and self._move is Move.STEP else None
-        if self._is_over(before, now, solves):
+        if self._is_over(before, now, solves, judge):
             return Move.STOP
         move, reason = self._choose(before, now, rate, solves)
         if move is not self._move:
@@ -98,12 +104,12 @@ class Course:
         self._is_balanced |= move is Move.BALANCE
         return move
 
-    def _is_over(self, before: Residuals | None, now: Residuals, solves: int) -> bool:
+    def _is_over(self, before: Residuals | None, now: Residuals, solves: int, judge: Judge) -> bool:
         test, plan, is_last = self._test, self._strategy.plan, solves >= step_limit(self._options)
         # Only a guess, and not the zero vector, can pass with no step.
-        if (test.passes(now) and (solves or now.size)) or (before and test.has_reached_rounding(before, now)):
-            return True
-        if is_last and test.passes(now, margin=1.0):
+        passes = (test.passes(now) and (solves or now.size)) or (before and test.has_reached_rounding(before, now))
+        passes = passes or (is_last and test.passes(now, margin=1.0))
+        if passes and self._is_accepted(now, solves, judge):
             return True
         self._start = self._start or max(now.relative, 1.0)
         if is_last or max(now.constraint / DEFECT_GROWTH, now.momentum / MOMENTUM_GROWTH) > self._start * now.data:
@@ -112,6 +118,22 @@ class Course:
             if is_last:
                 raise SolveFailure(Reason.DIVERGED_MAX_IT, f"No convergence in {solves} steps. {cause}")
             raise SolveFailure(Reason.DIVERGED_DTOL, f"The iteration diverges. {cause}")
+        return False
+
+    def _is_accepted(self, now: Residuals, solves: int, judge: Judge) -> bool:
+        """Ask for the verdict on an iterate whose norms are small enough. If it is against, aim further."""
+        if judge is None or self.acceptance.accepts(verdict := judge(), solves >= step_limit(self._options)):
+            return True
+        seen = f"the backward error is {verdict.plain:.0e}"
+        self._test.tightening *= TIGHTENING
+        if self.acceptance.runs_out():
+            if not self._strategy.rise:
+                raise SolveFailure(Reason.DIVERGED_BREAKDOWN, stalled_verdict(verdict))
+            self._due = Move.RAISE_RHO, seen
+        elif self._test.passes(now, STALLED_ROUNDING):
+            # A Krylov method lowers only what its norm can see.
+            self._driver = Move.STEP, f"{seen} in rows that the norms overlook"
+        self.decisions.append(f"after {solves} steps: go on, as {seen}")
         return False
 
     def _choose(self, before: Residuals | None, now: Residuals, rate: float | None, solves: int) -> tuple[Move, str]:
@@ -210,3 +232,14 @@ class Course:
         if is_slow and self._strategy.rise and not self._due:
             self._due = Move.RAISE_RHO, f"{iterations} Krylov iterations left slow modes"
         return is_useful
+
+
+class Refinement(Course):
+    """The course on a factorisation of K itself: steps only refine, and the norms add nothing to the verdict."""
+
+    def next_move(self, now: Residuals, solves: int, judge: Judge = None) -> Move:
+        if solves and self._is_accepted(now, solves, judge):
+            return Move.STOP
+        if solves >= step_limit(self._options):
+            raise SolveFailure(Reason.DIVERGED_MAX_IT, f"No convergence in {solves} steps of refinement.")
+        return Move.STEP

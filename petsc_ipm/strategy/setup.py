@@ -4,7 +4,7 @@ from collections.abc import Callable
 from math import inf
 from typing import NamedTuple, TypeVar
 
-from petsc_ipm.errors import PC_FAILED, IPMError, SolveFailure
+from petsc_ipm.errors import PC_FAILED, IPMError, SolveFailure, ZeroPivot
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.verdict.causes import HIGHEST_RATIO, singular
 
@@ -41,6 +41,8 @@ class Traits(NamedTuple):
     symmetric: bool = True
     definite: bool = True
     interior_share: float | None = None
+    has_entries: bool = False
+    is_well_scaled: bool = True
     has_kernel: bool = False  # whether u has a null space
 
 
@@ -53,6 +55,7 @@ class Plan(NamedTuple):
     factorisation: str | None
     pivot: bool
     condense: bool
+    is_whole: bool = False  # whether this is the last resort, a factorisation of K itself
 
 
 class Strategy:
@@ -64,6 +67,7 @@ class Strategy:
         self.traits, self.plan = Traits(), Plan(0, 0, True, None, False, False)  # until `settle`
         self._boost, self._rise = 1.0, 1.0  # on the default ρ, which carries over to the next operator; the room above
         self._error, self._is_stale = 0.0, False
+        self.has_risen = False  # whether slow steps have raised ρ
 
     def _decide(self, topic: str, choice: Choice, reason: str) -> Choice:
         shown = ("yes" if choice else "no") if isinstance(choice, bool) else choice
@@ -76,26 +80,37 @@ class Strategy:
         reason = "PETSc was told to reuse it" if is_lagged else "the operator's values changed"
         return self._decide("rebuild", has_changed and not is_lagged, reason if has_changed else "nothing changed")
 
-    def retries(self, has_changed: bool) -> bool:
+    def adopts(self, is_rough: bool, differs: bool) -> None:
+        """Take note of an operator that is another Mat than the inner solver's."""
+        self._is_stale = differs
+        solved = "the preconditioning matrix" if is_rough else "the operator"
+        self._decide("system solved", solved, f"the operator is {'not ' * is_rough}linear to working precision")
+
+    def retries(self, has_changed: bool, had_risen: bool) -> bool:
         """Return whether to rebuild after a failed solve, and solve again."""
-        return self._decide("retry", has_changed, f"the operator has {'' if has_changed else 'not '}changed")
+        change = f"the operator has {'' if has_changed else 'not '}changed"
+        return self._decide("retry", has_changed or had_risen, "an earlier solve raised rho" if had_risen else change)
+
+    @property
+    def has_last_resort(self) -> bool:
+        """Whether to factor K itself if the penalty fails: not against the user's choice of iteration or memory."""
+        options, inner = self._options, self._inner
+        is_free = all(value is None for value in (options.rho, options.lam, options.its, options.max_it))
+        can_factor = self.traits.has_entries and inner.pivots and not (inner.single or inner.pc_type == "cholesky")
+        return is_free and options.acceleration == "auto" and can_factor and not self.plan.is_whole
 
     def settle(self, traits: Traits, attempt: Callable[[Plan], float | None], rise: float = 1.0) -> None:
         """Find a plan that works, or raise `SolveFailure`.
 
         `attempt` builds an inner solver and returns its error, or None if it is iterative and so goes untested.
         """
-        options, direct, boost, failure = self._options, self._inner.direct, self._boost * rise, None
-        self.traits, self._is_stale = traits, False
+        options, direct, boost = self._options, self._inner.direct, self._boost * rise
+        self.traits, self._is_stale, self.has_risen = traits, False, self.has_risen or rise > 1
         self._choose_inner(traits)
         factors = RETRIES if options.chooses_rho and options.lam is None and direct else (1,)
         for factor in factors:
             self._choose_penalty(boost * factor)
-            try:
-                self._error = self._try(attempt)
-            except SolveFailure as caught:
-                failure = failure or caught
-                continue
+            self._error = self._try(attempt)
             is_final = factor != 1 or (len(factors) == 1 and options.lam != 0) or self._inner.single
             if self._error <= (USABLE_ERROR if is_final else EXACT_ERROR):
                 ratio = self.ratio or inf
@@ -103,16 +118,14 @@ class Strategy:
                 has_risen = rise == 1 or boost * factor > self._boost
                 self._boost, self._rise = boost * factor, has_risen * min(MOST_RISE, room, HIGHEST_RATIO / ratio)
                 return
-        raise SolveFailure(PC_FAILED, f"{failure or ''} {singular(options) if direct else ''}".strip())
+        raise SolveFailure(PC_FAILED, singular(options))
 
     def _try(self, attempt: Callable[[Plan], float | None]) -> float:
         """Return the error of the present plan, with pivoting if that proves necessary."""
         may_pivot = self._inner.direct and not self.plan.pivot
         try:
             error = attempt(self.plan) or 0.0
-        except SolveFailure:
-            if not may_pivot:
-                raise
+        except ZeroPivot:
             error = inf
         if error <= USABLE_ERROR or not may_pivot:
             return error
@@ -187,3 +200,13 @@ class Strategy:
     def rise(self) -> float:
         """The factor by which ρ may be raised, if it is the solver's to raise and there is accuracy to spare, or 0."""
         return self._rise if self._options.chooses_rho and not self._is_stale and self._rise >= LEAST_RISE else 0
+
+
+class LastResort(Strategy):
+    """Factors K itself, as a direct solver would. That needs no equilibration, but a unique p."""
+
+    def settle(self, traits: Traits, attempt: Callable[[Plan], float | None], rise: float = 1.0) -> None:
+        self.traits, self.plan = traits, Plan(inf, inf, False, "lu", True, False, is_whole=True)
+        self._error = attempt(self.plan) or 0.0
+        if not self._error <= EXACT_ERROR:
+            raise SolveFailure(PC_FAILED, "The whole system is singular to working precision.")

@@ -8,46 +8,21 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import PC_FAILED, IPMError, SolveFailure
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, fill_zeros, largest
+from petsc_ipm.linalg.arrays import Action, Array, Mask, MatAction, anywhere, fill_zeros, inverse, largest, power_of_two
+from petsc_ipm.linalg.entries import to_aij
 from petsc_ipm.linalg.gram import BlockGram, Gram, gram_from_matrix
+from petsc_ipm.linalg.matrices import DIFFERENT
+from petsc_ipm.linalg.pairs import Pairs
 from petsc_ipm.options import InnerOptions, Options
+from petsc_ipm.systems.equilibration import match_rows, pivots, row_factors
 from petsc_ipm.systems.interface import Operator
 from petsc_ipm.systems.saddle import Penalised, Split, System
 from petsc_ipm.systems.scaling import Weights, natural_scale, require_finite, sign_of
 
-ALIGNED = 0.1  # the cosine above which a row of B is taken for a multiple of its column of Bᵀ
 # Elimination joins all the unknowns in a row of B. That is cheap for a short row, or if A nearly joins them already.
 SHORT_ROW, SHARE_OF_A = 16, 0.75
 LARGE_RATIO = 1e6  # of λ to its natural size, at which M + λC shows the sign of C
-DIFFERENT = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
-
-
-def _equilibrated_diagonal(A: PETSc.Mat, fixed: Mask) -> Array:
-    """Return |diag A|, corrected where a row is far from it in size, as under strong convection."""
-    comm = A.comm.tompi4py()
-    starts, columns, entries = A.getValuesCSR()
-    squares = MatAction(matrices.from_csr(A.getSizes(), (starts, columns, entries**2), comm))
-    diagonal = np.abs(matrices.diagonal(A))
-    size = fill_zeros(comm, np.where(fixed, 0, diagonal))
-    for _ in range(6):
-        gain = np.sqrt(squares(1 / size) / size)
-        size = np.where(gain > 0, size * gain, size)
-    squares.mat.destroy()
-    return np.where(fixed, diagonal, np.where(gain > 0, size, 0))
-
-
-def _match_rows(B: PETSc.Mat, Bt: PETSc.Mat, weights: Array, sign: float) -> tuple[Array, Array]:
-    """Return the factors that bring each row of B nearest to sign · Bᵀ, and the diagonal of B diag(weights²) Bᵀ."""
-    X, Y = (matrices.scaled(mat, columns=weights) for mat in (B, matrices.transposed(Bt)))
-    # MatAXPY ignores a zero multiple, so the patterns are merged by adding a matrix of zeros.
-    for target, source in (X, Y), (Y, X):
-        target.axpy(1.0, source.duplicate(), DIFFERENT)
-    (starts, _, x), (_, _, y) = X.getValuesCSR(), Y.getValuesCSR()
-    lower, mixed, upper = (matrices.row_sums(starts, left * right) for left, right in ((x, x), (x, y), (y, y)))
-    aligned = np.abs(mixed) > ALIGNED * np.sqrt(lower) * np.sqrt(upper)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        factors = np.where(aligned, upper / mixed, np.copysign(np.sqrt(upper / lower), mixed))
-    return np.where((lower > 0) & (upper > 0), sign * factors, 1.0), upper
+WIDE_SCALING = 1e6  # pivots this far from one are scaled first: a factorisation's own scaling takes only a few sweeps
 
 
 def _block_shift(M: PETSc.Mat, minus_C: PETSc.Mat, lam: float) -> BlockGram | None:
@@ -74,27 +49,35 @@ class AlgebraicRoute:
 
     def read(self) -> System:
         comm, K = self.K.mat.comm.tompi4py(), self.entries()
-        require_finite(comm, K.norm())
+        require_finite(comm, K.norm(PETSc.NormType.INFINITY))
+        pairs = Pairs(K)
+        fixed = pairs.is_alone()
+        size, pinned = pivots(pairs, self.is_multiplier & ~fixed, fixed)
         # A Dirichlet row needs no penalty, whichever field it is in.
-        diagonal, (starts, entries) = matrices.diagonal(K), K.getValuesCSR()[::2]
-        fixed = (matrices.row_sums(starts, entries != 0) == 1) & (diagonal != 0)
-        del entries
-        is_multiplier = self.is_multiplier & ~fixed
+        is_multiplier = self.is_multiplier & ~(pinned if anywhere(comm, self.is_multiplier & ~pinned) else fixed)
         if not anywhere(comm, is_multiplier) or not anywhere(comm, ~is_multiplier):
             raise IPMError("The operator is not a saddle point system: it needs both primal and multiplier rows.")
         split, parts = Split(is_multiplier), [matrices.index_set(K, rows) for rows in (~is_multiplier, is_multiplier)]
         A, Bt, B, minus_C = (K.createSubMatrix(rows, columns) for rows in parts for columns in parts)
-        if B.norm() == 0 or Bt.norm() == 0:
+        if not all(mat.norm(PETSc.NormType.INFINITY) for mat in (B, Bt)):
             raise IPMError("The operator is not a saddle point system: an off-diagonal block is zero.")
-        fixed, diagonal = fixed[split.u], diagonal[split.u]
-        weights = Weights.of(comm, _equilibrated_diagonal(A, fixed), fixed)
-        sign, definite = sign_of(comm, diagonal, fixed)
-        signs = np.where(fixed, np.sign(diagonal), sign)
-        factors, estimate = _match_rows(B, Bt, 1 / weights.size, sign)
-        for block, scaling in (A, signs), (Bt, signs), (B, factors), (minus_C, factors):
-            matrices.scale(block, scaling)
+        u, diagonal, magnitudes = split.u, pairs.diagonal, row_factors(pairs, size, is_multiplier)[split.u]
+        sign, definite = sign_of(comm, diagonal[u], fixed[u])
+        signs, stiffness = magnitudes * np.where(fixed[u], np.sign(diagonal[u]), sign), magnitudes * size[u]
+        for block in A, Bt:
+            matrices.scale(block, signs)
+        factors, estimate = match_rows(B, Bt, diagonal[split.p], stiffness**-0.5)
+        for block in B, minus_C:
+            matrices.scale(block, factors)
+        row_scale = split.join(signs, factors)
+        # A pinned unknown is as stiff as the other rows find it.
+        felt = pairs.products(pairs.mirrored, pairs.mirrored)(row_scale**2 * inverse(split.join(stiffness, estimate)))
+        weights = Weights.of(comm, stiffness, pinned[u], felt[u])
+        pairs.destroy()
+        del pairs
 
-        M = self._gram(is_multiplier) or matrices.diagonal_matrix(fill_zeros(comm, estimate), comm)
+        schur = fill_zeros(comm, estimate)
+        M = self._gram(is_multiplier) or matrices.diagonal_matrix(schur, comm)
         if anywhere(comm, ~(matrices.diagonal(M) > 0)):
             raise IPMError("The inner product of Q must be positive definite, but its diagonal is not positive.")
         scale, local = natural_scale(comm, estimate / matrices.diagonal(M), self.options.chooses_rho)
@@ -111,7 +94,9 @@ class AlgebraicRoute:
                 route = "multiplier eliminated with the diagonal of M, as the inner solver cannot pivot"
             else:
                 whole, route = K, "shifted system factored whole, as P would fill in"
-        gram, row_scale, lower, upper = gram_from_matrix(M), split.join(signs, factors), MatAction(B), MatAction(Bt)
+        gram, lower, upper = gram_from_matrix(M), MatAction(B), MatAction(Bt)
+        units = split.join(stiffness, schur) ** -0.5
+        is_wide = self.inner.direct and largest(comm, np.log(units)) > np.log(WIDE_SCALING) / 2
 
         def penalise(lam: float, *_: bool) -> Penalised:
             shift: Gram | None
@@ -128,7 +113,14 @@ class AlgebraicRoute:
             else:
                 raise SolveFailure(PC_FAILED, "The (2,2) block has the wrong sign for this penalty.")
             self._matrix = matrices.refill(self._matrix, matrix)
-            return Penalised(self._matrix, shift)
+            scaling = power_of_two(units[u] if shift else units) if is_wide else None
+            return Penalised(self._matrix, shift, scaling=scaling)
+
+        def unscaled() -> Penalised:
+            def solve(b: Array, solve: Action, transposed: bool) -> Array:
+                return solve(b) / row_scale if transposed else solve(b / row_scale)
+
+            return Penalised(_unconstrained(self.entries().duplicate(copy=True)), None, solve)
 
         return System(
             route="algebraic, " + route,
@@ -142,6 +134,9 @@ class AlgebraicRoute:
             weighted=local is not None,
             weights=weights,
             definite=definite and not whole,
+            whole=unscaled,
+            schur_diagonal=schur,
+            has_huge_entries=anywhere(comm, pinned & ~fixed),
             scale=scale,
             penalise=penalise,
             multiplier_fields=self.fields,
@@ -152,7 +147,7 @@ class AlgebraicRoute:
         """Return the user's M on these rows."""
         if (M := self.given_gram()) is None:
             return None
-        if (M := matrices.to_aij(M)).getSize() != self.K.mat.getSize():
+        if (M := to_aij(M)).getSize() != self.K.mat.getSize():
             is_multiplier = is_multiplier[self.is_multiplier]
         if anywhere(M.comm.tompi4py(), M.getLocalSize() != (len(is_multiplier),) * 2):
             raise IPMError("The Gram matrix must be square, with each rank owning the rows of its own multipliers.")
@@ -167,6 +162,11 @@ def _shifted(K: PETSc.Mat, row_scale: Array, multipliers: PETSc.IS, M: PETSc.Mat
     select = matrices.from_csr((M.getSizes()[0], K.getSizes()[1]), csr, K.comm)
     matrix = matrices.scaled(K, row_scale)
     matrix.axpy(-1 / lam, matrices.transposed(select).matMult(M.matMult(select)), DIFFERENT)
+    return _unconstrained(matrix)
+
+
+def _unconstrained(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return a copy of K with the null spaces taken off, which are not the inner solver's to use."""
     matrix.setNullSpace(PETSc.NullSpace())
     matrix.setTransposeNullSpace(PETSc.NullSpace())
     return matrix

@@ -1,14 +1,15 @@
 """Which unknowns are multipliers."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.errors import IPMError
-from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, probe, sums, values
+from petsc_ipm.linalg.arrays import Mask, MatAction, anywhere, largest, probe, sums, values
+from petsc_ipm.linalg.entries import has_entries
 from petsc_ipm.options import Options
+from petsc_ipm.systems.rows import find_multipliers
 
 
 class Field(NamedTuple):
@@ -58,79 +59,79 @@ def _named(options: Options, fields: list[Field]) -> list[int]:
     return chosen
 
 
-def _zero_blocks(coupled: np.ndarray) -> list[int]:
+def _zero_blocks(K: PETSc.Mat, fields: list[Field], may_couple: Mask) -> list[int]:
     """Return the fields that have no diagonal block and constrain one that has.
 
     A field that only constrains a multiplier, such as a number that fixes the mean pressure, is primal.
     """
+    comm, apply, coupled = K.comm.tompi4py(), MatAction(K), may_couple.copy()
+    # With one diagonal block at most, the values could only show that nothing is primal.
+    for j, column in enumerate(fields if np.trace(may_couple) > 1 else []):
+        response = apply(probe(comm, len(column.rows), 5) * column.rows) != 0
+        coupled[:, j] = sums(comm, *(np.sum(response & field.rows) for field in fields))
+        # A few Dirichlet rows do not make a diagonal block.
+        filled, rows = sums(comm, np.sum(response & column.rows), column.rows.sum())
+        coupled[j, j] = may_couple[j, j] and 2 * filled > rows
     has_diagonal = np.diagonal(coupled)
     return [i for i in range(len(coupled)) if not has_diagonal[i] and coupled[i, has_diagonal].any()]
 
 
-def _perturbed(K: PETSc.Mat, fields: list[Field]) -> list[int]:
-    """Return the fields that form a saddle with the largest one although they have a diagonal block."""
-    comm, apply = K.comm.tompi4py(), MatAction(K)
-    primal = fields[int(np.argmax(sums(comm, *(field.rows.sum() for field in fields))))]
-    x = probe(comm, len(primal.rows), 4) * primal.rows
-    Kx = apply(x)
+def _saddle_partners(K: PETSc.Mat, fields: list[Field], field: Field) -> Mask:
+    """Return the fields that form a saddle with this one although they have a diagonal block."""
+    comm, apply, partners = K.comm.tompi4py(), MatAction(K), np.zeros(len(fields), dtype=bool)
+    x = probe(comm, len(field.rows), 4) * field.rows
     # Rows that K leaves alone are Dirichlet rows, and say nothing about the sign of A.
-    x[Kx == x] = 0
+    x[apply(x) == x] = 0
     Kx = apply(x)
-    chosen = []
-    for i, field in enumerate(fields):
-        if field is not primal:
-            y = Kx * field.rows
+    for i, other in enumerate(fields):
+        if other is not field:
+            y = Kx * other.rows
+            y /= largest(comm, y) or 1
             Ky = apply(y)
-            a, upper, lower, c = sums(comm, x @ Kx, x @ Ky, y @ y, y @ Ky)
+            a, upper, lower, c = sums(comm, x @ Kx, x @ Ky, y @ Kx, y @ Ky)
             # K on the span of x and y is [a upper; lower c]. Is that indefinite, with either sign of its last row?
-            if upper != 0 and (a * c <= 0 or upper < 0 or a / upper * c < lower):
-                chosen.append(i)
-    return chosen
+            partners[i] = upper != 0 and a / upper * c < lower
+    return partners
 
 
-def not_a_saddle(options: Options, detail: str) -> IPMError:
+def _perturbed(K: PETSc.Mat, fields: list[Field]) -> list[int]:
+    """Return the fields that form a saddle with more unknowns than they have, the most outnumbered first."""
+    sizes = np.array(sums(K.comm.tompi4py(), *(field.rows.sum() for field in fields)))
+    saddles = np.array([_saddle_partners(K, fields, field) for field in fields])
+    saddles |= saddles.T
+    is_chosen, is_primal = np.zeros((2, len(fields)), dtype=bool)
+    for i in np.argsort(saddles @ sizes / np.maximum(sizes, 1), kind="stable")[::-1]:
+        opposite = sizes @ (saddles[i] & ~is_chosen)
+        if not is_primal[i] and (opposite > sizes[i] or (opposite == sizes[i] > 0 and not is_chosen.any())):
+            is_chosen[i] = True
+            is_primal |= saddles[i] & (sizes > sizes[i])
+    return np.flatnonzero(is_chosen).tolist()
+
+
+def not_a_saddle(options: Options, detail: str, fields: list[Field]) -> IPMError:
     """Return the error for an operator in which no multiplier was found."""
+    how = options.flag("multiplier_fields") if fields[1:] else "setMultiplierIS()"
     return IPMError(
-        f"The operator is not a saddle point system: {detail}. If it is one, name its multipliers with "
-        f"{options.flag('multiplier_fields')} or setMultiplierIS()."
+        f"The operator is not a saddle point system: {detail}. If it is one, name its multipliers with {how}."
     )
 
 
-def multiplier_fields(K: PETSc.Mat, fields: list[Field], coupled: Callable[[], Mask], options: Options) -> list[int]:
-    """Return the numbers of the multiplier fields, if any. `coupled` tells which blocks are not zero."""
+def multiplier_fields(K: PETSc.Mat, fields: list[Field], options: Options, may_couple: Mask | None = None) -> list[int]:
+    """Return the numbers of the multiplier fields, if any. `may_couple` is false for blocks known to be zero."""
     if options.multiplier_fields:
         return _named(options, fields)
-    return (_zero_blocks(coupled()) or _perturbed(K, fields)) if len(fields) > 1 else []
+    if len(fields) < 2:
+        return []
+    known = np.ones((len(fields),) * 2, dtype=bool) if may_couple is None else may_couple
+    return _zero_blocks(K, fields, known) or _perturbed(K, fields)
 
 
-def multiplier_rows(K: PETSc.Mat, diagonal: Array | None, fields: list[Field], options: Options) -> Mask:
-    """Return the multiplier rows of a PETSc matrix, given its diagonal if it has entries."""
-    comm, apply = K.comm.tompi4py(), MatAction(K)
-
-    def coupled() -> Mask:
-        blocks = np.empty((len(fields), len(fields)), dtype=bool)
-        for j, column in enumerate(fields):
-            response = apply(probe(comm, len(column.rows), 5) * column.rows) != 0
-            blocks[:, j] = sums(comm, *(np.sum(response & field.rows) for field in fields))
-            # A few Dirichlet rows do not make a diagonal block.
-            filled, rows = sums(comm, np.sum(response & column.rows), column.rows.sum())
-            blocks[j, j] = 2 * filled > rows
-        return blocks
-
-    if chosen := multiplier_fields(K, fields, coupled, options):
+def multiplier_rows(K: PETSc.Mat, fields: list[Field], options: Options) -> Mask:
+    """Return the multiplier rows of a matrix that is in AIJ format or can only be applied."""
+    if chosen := multiplier_fields(K, fields, options):
         return np.any([fields[i].rows for i in chosen], axis=0)
-    if diagonal is None:
-        raise not_a_saddle(options, "it can only be applied, and shows no multiplier field")
-
-    empty = diagonal == 0
-    constrains = empty & (apply(probe(comm, len(empty), 6) * ~empty) != 0)
-    if anywhere(comm, constrains):
-        # An empty row is a multiplier that constrains nothing; a row that touches only multipliers is primal.
-        return constrains | (empty & (apply(probe(comm, len(empty), 6)) == 0))
-    # With a (2,2) block, the multipliers are the minority whose diagonal has the other sign.
-    x = probe(comm, len(empty), 6)
-    sign = np.sign(diagonal) * (apply(x) != diagonal * x)
-    positive, negative = sums(comm, np.sum(sign > 0), np.sum(sign < 0))
-    if positive and negative:
-        return sign < 0 if negative <= positive else sign > 0
-    raise not_a_saddle(options, "no diagonal block is zero or of the opposite sign")
+    if not has_entries(K):
+        raise not_a_saddle(options, "it can only be applied, and shows no multiplier field", fields)
+    if not anywhere(K.comm.tompi4py(), rows := find_multipliers(K)):
+        raise not_a_saddle(options, "no two of its rows form a saddle", fields)
+    return rows

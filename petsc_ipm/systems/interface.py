@@ -93,6 +93,9 @@ class Discretisation(Protocol):
     def smooth_field(self, primal: Fields) -> Array | None:
         """Return a u that varies on the scale of the domain, if A has a mass term."""
 
+    def nearest_singular(self, primal: Fields, field: int, fixed: Mask) -> float:
+        """Return the least angle by which the mesh misses a vertex or edge that is singular for this multiplier."""
+
     def state(self) -> Array | None:
         """Return the vector to which a solution is a correction, as in Newton's method, if there is one."""
 

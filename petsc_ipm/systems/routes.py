@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import IPMError, warn
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Mask, MatAction, anywhere
+from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, values
+from petsc_ipm.linalg.entries import has_entries, to_aij
 from petsc_ipm.linalg.gram import BlockGram
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.systems.algebraic import AlgebraicRoute
@@ -42,14 +44,14 @@ def read_system(pc: PETSc.PC, options: Options, inner: InnerOptions, hints: Hint
         raise IPMError("petsc_ipm needs a real, double precision PETSc: complex and other builds are not supported.")
     if K.getSize()[0] != K.getSize()[1]:
         raise IPMError(f"The operator is not a saddle point system: its size is {K.getSize()}, which is not square.")
-    for library, back_end in BACK_ENDS.items():
+    # Any PETSc preconditioner is built from the second matrix when the first can only be applied.
+    for mat, (library, back_end) in product((K,) if has_entries(K) else (K, second), BACK_ENDS.items()):
         if library in sys.modules and not (hints.multipliers or hints.gram or hints.penalty):
-            forms = import_module(back_end).find(K, dm, options.prefix, matrices.has_entries(K), **form_hints)
+            forms = import_module(back_end).find(mat, dm, options.prefix, has_entries(mat), **form_hints)
             if forms:
-                return _from_forms(K, options, inner, forms)
+                return _from_forms(mat, options, inner, forms)
 
-    # Any PETSc preconditioner takes its entries from the second matrix when the first has none.
-    source = next(filter(matrices.has_entries, (K, second)), None)
+    source = next(filter(has_entries, (K, second)), None)
     if source is None and not hints.penalty:
         raise IPMError(
             f"The operator (of type {K.getType()}) can only be applied, so the solver needs your penalty operator: "
@@ -58,21 +60,30 @@ def read_system(pc: PETSc.PC, options: Options, inner: InnerOptions, hints: Hint
     if (index_set := hints.multipliers or K.query("ipm_multipliers")) and not options.multiplier_fields:
         rows = rows_of(index_set, K)
     else:
-        entries = matrices.to_aij(source) if source else K
-        rows = multiplier_rows(entries, source and matrices.diagonal(entries), known_fields(source or K, dm), options)
-        del entries  # perhaps a copy of K
+        rows = multiplier_rows(to_aij(source) if source else K, known_fields(source or K, dm), options)
     if hints.penalty:
         return SuppliedRoute(K, rows, *hints.penalty, hints.gram).read()
     given = hints.gram or K.query("ipm_gram")
-    is_in_second = not given and second != source and matrices.has_entries(second)
+    is_in_second = not given and second != source and has_entries(second)
     gram = partial(_gram_in, second, rows) if is_in_second else lambda: given
-    return AlgebraicRoute(MatAction(K), options, inner, rows, partial(matrices.to_aij, source), gram).read()
+    state = partial(_newton_state, second)
+    return AlgebraicRoute(MatAction(source), options, inner, rows, partial(to_aij, source), gram, state=state).read()
+
+
+def linearisation_point(second: PETSc.Mat) -> PETSc.Vec | None:
+    """Return the point at which a SNES last formed this Jacobian, if one did. It leaves that for PETSc's own PCs."""
+    return second.query("__SNES_latest_X")
+
+
+def _newton_state(second: PETSc.Mat) -> Array | None:
+    state = linearisation_point(second)
+    return values(state) if state and state.getSize() == second.getSize()[1] else None
 
 
 def _gram_in(preconditioning: PETSc.Mat, rows: Mask) -> PETSc.Mat | None:
     """Return M from the (2,2) block of the preconditioning matrix, if that has a full diagonal."""
     comm, index_set = preconditioning.comm.tompi4py(), matrices.index_set(preconditioning, rows)
-    block = matrices.to_aij(preconditioning).createSubMatrix(index_set, index_set)
+    block = to_aij(preconditioning).createSubMatrix(index_set, index_set)
     diagonal = matrices.diagonal(block)
     if anywhere(comm, (diagonal == 0) | ~np.isfinite(diagonal)):
         return None
@@ -86,12 +97,11 @@ def _from_forms(K: PETSc.Mat, options: Options, inner: InnerOptions, forms: Disc
     field_of_row = np.repeat(numbers, forms.sizes)
     fields = [Field(name, field_of_row == i) for i, name in enumerate(forms.names)]
 
-    def coupled() -> Mask:
-        return np.array([[forms.block((i,), (j,)) is not None for j in numbers] for i in numbers])
-
-    if not (chosen := tuple(multiplier_fields(K, fields, coupled, options))):
-        seen = "no diagonal block is zero or of the opposite sign" if fields[1:] else "its function space is not mixed"
-        raise not_a_saddle(options, seen)
+    # The form shows most zero blocks at no cost; the values show the rest.
+    may_couple = np.array([[forms.block((i,), (j,)) is not None for j in numbers] for i in numbers])
+    if not (chosen := tuple(multiplier_fields(K, fields, options, may_couple))):
+        seen = "no field forms a saddle with the others" if fields[1:] else "its function space is not mixed"
+        raise not_a_saddle(options, seen, fields)
     with suppress(Unsuitable):
         return VariationalRoute(MatAction(K), options, inner, forms, chosen).read()
     if forms.insists_on_penalty:
@@ -100,7 +110,7 @@ def _from_forms(K: PETSc.Mat, options: Options, inner: InnerOptions, forms: Disc
     grams = [forms.gram(i) for i in chosen]
 
     def entries() -> PETSc.Mat:
-        return matrices.to_aij(K if matrices.has_entries(K) else forms.form.matrix(), forms.dense_row)
+        return to_aij(K if has_entries(K) else forms.form.matrix(), forms.dense_row)
 
     def gram() -> PETSc.Mat:
         blocks = [[M.matrix() if M is N else None for N in grams] for M in grams]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.linalg.arrays import Action, Array, Indices, Mask, MatAction, norm, probe, sums
+from petsc_ipm.linalg.arrays import Action, Array, Indices, Mask, MatAction, norm, probe, spread, sums
 from petsc_ipm.linalg.gram import Gram
 from petsc_ipm.systems.interface import Operator
 from petsc_ipm.systems.scaling import ROUNDING_MISMATCH, Weights, require_finite
@@ -15,6 +15,8 @@ Block = Callable[[Array, bool], Array]  # applies a block of K or, given True, t
 
 # An operator that moves by less than this has only been assembled again, in another order.
 UNCHANGED = 1e-14
+# Rows or columns of one kind that differ more in size may hide each other's errors, if the equilibration is wrong.
+FAIR_SPREAD = 1e3
 
 
 def _selection(mask: Mask) -> slice | Indices:
@@ -44,6 +46,7 @@ class Penalised:
     # Returns (A + λP)⁻¹b, or the same with the transpose, from one solve with `matrix`.
     solve: Callable[[Array, Action, bool], Array] = lambda b, solve, _: solve(b)
     operator: Operator | None = None  # the library's, if `matrix` is its
+    scaling: Array | None = None  # for the rows and columns of `matrix`, if its entries are far from one
 
 
 @dataclass(eq=False, kw_only=True)
@@ -67,8 +70,12 @@ class System:
     update: Callable[[], "System"]  # reads K again; raises `Unsuitable` if that takes another route
     smooth_scale: float = 0.0  # `scale` for the smoothest fields, if known; larger if A is a mass matrix
     definite: bool = False  # whether the inner matrix can be factored without pivoting, if it is symmetric
+    whole: Callable[[], Penalised] | None = None  # K itself, to factor as a last resort, if it has entries
+    schur_diagonal: Array | None = None  # the size of that of B diag(A)⁻¹Bᵀ + C, if M does not show it
+    has_huge_entries: bool = False  # on the diagonal, which pin their unknowns
     weighted: bool = False  # whether M follows the local size of A
     interior_share: float | None = None  # of a cell's unknowns that can be condensed; None without cells
+    nearest_singular: float = np.inf  # the angle by which the mesh misses a singular vertex, if that is known
     multiplier_fields: tuple[int, ...] = ()
     state: Callable[[], Array | None] = lambda: None  # the x to which the solution is a correction, if known
 
@@ -77,8 +84,15 @@ class System:
         self.comm, self.u, self.p, self.join = self.K.mat.comm.tompi4py(), self.split.u, self.split.p, self.split.join
         # The scaled norm: with these weights, the entries of a residual are in the units of sqrt(a(u, u)).
         self.balance = self.join(self.weights.row, np.sqrt(self.scale / self.gram.diagonal()))
+        self.equilibration = self.balance  # the same, but free of an M that the user gave
+        if self.schur_diagonal is not None:
+            self.equilibration = self.join(self.weights.row, self.schur_diagonal**-0.5)
+        rows, columns = self.equilibration * np.abs(self.row_scale), self.equilibration[self.p]
+        factors = rows[self.u][~self.weights.fixed], rows[self.p], self.weights.size, columns
+        self.is_well_scaled = not self.has_huge_entries and max(spread(self.comm, x) for x in factors) <= FAIR_SPREAD
         unit = self.join(1 / self.weights.size, self.balance[self.p])
         x, y = (unit * probe(self.comm, self.split.size, seed) for seed in (1, 2))
+        y[self.u] *= ~self.weights.fixed  # or a huge diagonal entry would hide all the rest
         Kx, Ky = self.apply(x), self.apply(y)
         r_u, r_p = self.weights.row * Kx[self.u], Kx[self.p]
         skew, size = sums(self.comm, y @ Kx - x @ Ky, np.sum((y * Kx) ** 2))
@@ -93,8 +107,16 @@ class System:
         """Return K x, or Kᵀ x."""
         return self.K(self.row_scale * x, True) if transposed else self.row_scale * self.K(x)
 
-    def has_changed(self) -> bool:
-        """Return whether `K` differs by more than rounding from what the route read."""
+    def has_changed(self, K: MatAction | None = None) -> bool:
+        """Return whether an operator, by default `K`, differs by more than rounding from what the route read."""
         x, Kx = self._fingerprint
-        change = norm(self.comm, self.balance * (self.apply(x) - Kx))
-        return not change <= UNCHANGED * norm(self.comm, self.balance * Kx)
+        return not self._agree(self.row_scale * (K or self.K)(x), Kx, UNCHANGED)
+
+    def is_linear(self, K: MatAction) -> bool:
+        """Return whether an operator is linear to working precision, which one from finite differences is not."""
+        x = self._fingerprint[0]
+        part = x * probe(self.comm, len(x), 12)
+        return self._agree(self.row_scale * (K(part) + K(x - part)), self.row_scale * K(x), ROUNDING_MISMATCH)
+
+    def _agree(self, image: Array, other: Array, tolerance: float) -> bool:
+        return norm(self.comm, self.balance * (image - other)) <= tolerance * norm(self.comm, self.balance * other)

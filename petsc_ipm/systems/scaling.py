@@ -28,10 +28,10 @@ class Weights(NamedTuple):
     fixed: Mask  # Dirichlet rows, whose diagonal is in units of its own
 
     @classmethod
-    def of(cls, comm: MPI.Comm, stiffness: Array, fixed: Mask) -> "Weights":
-        """Return the weights for this size of A's diagonal."""
+    def of(cls, comm: MPI.Comm, stiffness: Array, fixed: Mask, felt: Array | float = 0.0) -> "Weights":
+        """Return the weights for this size of A's diagonal. A fixed unknown has the size `felt`, or the typical one."""
         require_finite(comm, stiffness)
-        size = np.sqrt(fill_zeros(comm, np.where(fixed, 0, stiffness)))
+        size = np.sqrt(fill_zeros(comm, np.where(fixed, felt, stiffness)))
         return cls(size, size / np.where(stiffness > 0, stiffness, size**2), fixed)
 
 

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 from petsc_ipm.errors import IPMError
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, norm, probe
+from petsc_ipm.linalg.entries import has_entries, to_aij
 from petsc_ipm.linalg.gram import gram_from_matrix
 from petsc_ipm.systems.saddle import Penalised, Split, System
 from petsc_ipm.systems.scaling import Weights, constraint_scale, natural_scale
@@ -35,7 +36,7 @@ class SuppliedRoute:
 
         stiffness = np.abs(matrices.diagonal(self._A))
         weights = Weights.of(comm, stiffness, np.zeros(len(stiffness), dtype=bool))
-        gram = gram_from_matrix(matrices.to_aij(self._M))
+        gram = gram_from_matrix(to_aij(self._M))
         if (found := constraint_scale(comm, weights, B, Bt, MatAction(self._P), gram, [slice(None)])) is None:
             raise IPMError(
                 "The matrix P given to setPenaltyOperator() is not BᵀM⁻¹B, where M is the matrix given to "
@@ -60,10 +61,10 @@ class SuppliedRoute:
         )
 
     def _sum(self, lam: float) -> PETSc.Mat:
-        if matrices.has_entries(self._A) and (not lam or matrices.has_entries(self._P)):
-            matrix = matrices.to_aij(self._A).duplicate(copy=True)
+        if has_entries(self._A) and (not lam or has_entries(self._P)):
+            matrix = to_aij(self._A).duplicate(copy=True)
             if lam:
-                matrix.axpy(lam, matrices.to_aij(self._P), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+                matrix.axpy(lam, to_aij(self._P), matrices.DIFFERENT)
             matrix.setNullSpace(PETSc.NullSpace())
         else:
             penalty = PETSc.Mat().createComposite([self._P], comm=self._comm)

@@ -103,6 +103,8 @@ class VariationalRoute:
         compliances = tuple(c * factors[b.rows[:, 0]] for b, c in zip(blocks, compliances, strict=True))
         if anywhere(comm, np.concatenate(compliances) < 0):
             raise Unsuitable
+        exact = [field for field, c in zip(self._fields, compliances, strict=True) if not anywhere(comm, c)]
+        angle = min((self._forms.nearest_singular(self._primal, i, self._fixed) for i in exact), default=np.inf)
         penalty_diagonals = [multiplier.P.diagonal() for multiplier in multipliers]
 
         def system(stiffness: Array) -> System:
@@ -128,6 +130,7 @@ class VariationalRoute:
                 smooth_scale=self._smooth_scale() if local is None else 0.0,
                 penalise=partial(self._penalise, sign, terms),
                 interior_share=self._interior_share or 0.0,
+                nearest_singular=angle,
                 multiplier_fields=self._fields,
                 state=self._forms.state,
             )

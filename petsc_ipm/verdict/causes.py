@@ -1,9 +1,12 @@
 """The words for a solve that failed, or that converged with a catch."""
 
+from math import inf
+
 from petsc_ipm.options import Options
-from petsc_ipm.verdict.stopping import Residuals, StoppingTest
+from petsc_ipm.verdict.stopping import Residuals, StoppingTest, Verdict
 
 NEARLY_SINGULAR = 1e-7  # an inf-sup constant, relative to its natural size, that is worth a warning
+NEARLY_SINGULAR_ANGLE = 3e-8  # about √ε: the square of a smaller inf-sup constant is lost to rounding
 HEALTHY = 1e-2  # one that is no cause of trouble: a mesh of fair quality has more
 SMALL_RATIO = 100  # of ρ to its natural size, below which even a healthy constraint takes many steps
 HIGHEST_RATIO = 1e13  # of λ to its natural size: beyond it, fewer than three digits of A survive in A + λP
@@ -23,52 +26,70 @@ def singular(options: Options) -> str:
     """Return why no factorisation could be used, and what to try."""
     if options.lam == 0:
         return f"A is singular to working precision. {needs_penalty(options)}"
-    unlucky = f", or {options.flag('rho')} is far too large or, for an indefinite A, unlucky"
-    return (
-        "A + λP is singular to working precision. Either the problem has no unique u (add boundary conditions, or "
-        f"attach the null space){'' if options.chooses_rho else unlucky}."
-    )
+    cure = "If the problem has no unique u, add boundary conditions or attach the null space."
+    if options.chooses_rho:
+        return f"A + λP is singular to working precision, for each λ tried. {cure}"
+    return f"A + λP is singular to working precision for this λ. Leave {_penalty_flags(options)} unset. {cure}"
+
+
+def _penalty_flags(options: Options) -> str:
+    return " and ".join(options.flag(name) for name, x in (("rho", options.rho), ("lambda", options.lam)) if x)
 
 
 def likely_cause(options: Options, test: StoppingTest, now: Residuals, lam: float, rho: float, inexact: bool) -> str:
-    """Return why a stage stalled or diverged, and what to try. `inexact` is whether the inner solver held it back."""
+    """Return what was seen of a stage that stalled or diverged and, given evidence, the cause and what to try.
+
+    `inexact` is whether the inner solver held it back.
+    """
     flag, inner, rate = options.flag, options.inner_prefix, test.rate or 0
+    seen = f"The defect ||Du - g|| is {now.defect:.2e} and the relative residual {now.relative:.1e}."
     accelerate = f", or {flag('acceleration')} auto" if options.acceleration == "none" else ""
-    larger_rho = f"Try {flag('rho')} {1e3 * rho:.0e}{accelerate}."
+    is_given, unset = not options.chooses_rho, f"Leave {_penalty_flags(options)} unset"
     if lam == 0 and rate > GROWING_RATE:
         cause = f"rho is too large for Uzawa's method. Try {flag('rho')} {rho / (1 + rate):.0e}{accelerate}."
     elif lam == 0:
         cause = f"too few steps. Raise {flag('max_it')}{accelerate}. {needs_penalty(options)}"
     elif rho >= 2 * lam:
         cause = f"rho is too large for lambda. Keep {flag('rho')} below twice {flag('lambda')}."
-    elif lam > HIGHEST_RATIO * test.scale:
-        cause = f"rho ({rho:.1e}) is so large that A is lost to rounding. Leave {flag('rho')} unset."
+    elif is_given and lam > HIGHEST_RATIO * test.scale:
+        cause = f"rho ({rho:.1e}) is so large that A is lost to rounding. {unset}."
     elif inexact and test.relative_inf_sup > NEARLY_SINGULAR:
-        cause = (
-            f"the inner solver is too inexact, or the load excites a null space. Tighten -{inner}ksp_rtol, "
-            f"choose a stronger -{inner}pc_type, or lower {flag('rho')}."
-        )
-    elif rate < SLOW_RATE or 10 * rho < lam:
+        cause = f"the inner solver is too inexact. Choose a stronger -{inner}pc_type, or leave -{inner}* unset."
+    elif rate < SLOW_RATE and now.relative < 1 and options.max_it:
         cause = f"too few steps. Raise {flag('max_it')} (-ksp_max_it for IPMKSP)."
-    elif rate > GROWING_RATE:
-        cause = f"rho ({rho:.1e}) is too small for an indefinite A. {larger_rho}"
-    elif lam < SMALL_RATIO * test.scale and test.relative_inf_sup > HEALTHY:
-        cause = f"rho ({rho:.1e}) is too small. {larger_rho}"
+    elif 10 * rho < lam:
+        cause = f"rho is too small for lambda. Leave {flag('rho')} unset."
+    elif is_given and rate > GROWING_RATE:
+        cause = f"rho ({rho:.1e}) is too small for an indefinite A. {unset}."
+    elif is_given and lam < SMALL_RATIO * test.scale and test.relative_inf_sup > HEALTHY:
+        cause = f"rho ({rho:.1e}) is too small. {unset}{accelerate}."
+    elif test.relative_inf_sup <= HEALTHY:
+        cause = f"a nearly singular constraint (inf-sup constant at most {test.inf_sup:.1e}). "
+        cause += f"Try {flag('acceleration')} auto." if accelerate else "On a mesh, move its nearly singular vertices."
     else:
-        size = f" (inf-sup constant at most {test.inf_sup:.1e})" if test.inf_sup else ""
-        cause = (
-            f"a nearly singular constraint{size}, as at a nearly singular vertex, or incompatible data. {larger_rho}"
-        )
-    seen = f"The defect ||Du - g|| is {now.defect:.2e} and the relative residual {now.relative:.1e}."
+        return seen + f" A step leaves {rate:.2g} of the defect." * (test.rate is not None)
     return f"{seen} Likely cause: {cause}"
 
 
-def caveat(options: Options, test: StoppingTest, now: Residuals) -> str | None:
-    """Return what the user should know about an answer that has converged, if anything."""
+def stalled_verdict(verdict: Verdict) -> str:
+    """Return what was seen of an iterate that only the norms accept."""
+    return f"The residual is small in norm, but not in every row: the backward error stays at {verdict.plain:.1e}."
+
+
+def caveat(options: Options, test: StoppingTest, now: Residuals, angle: float = inf) -> str | None:
+    """Return what the user should know about an answer that has converged, if anything.
+
+    `angle` is that by which the mesh misses a singular vertex.
+    """
+    if angle < NEARLY_SINGULAR_ANGLE:
+        return (
+            f"The mesh has a nearly singular vertex or edge, where the facets miss two lines or planes by {angle:.0e} "
+            "radians. So p is unreliable, and u may be too. Move it to make it exactly singular, or clearly not."
+        )
     if test.relative_inf_sup < NEARLY_SINGULAR:
         return (
             f"The constraint is nearly singular (inf-sup constant about {test.inf_sup:.1e}), so p is unreliable and "
-            f"the relative error in u may be {test.error(now):.0e}. Move the nearly singular vertices of the mesh."
+            f"the relative error in u may be {test.error(now):.0e}. On a mesh, move its nearly singular vertices."
         )
     is_strict = options.tol2 is not None or options.rtol < Options.rtol or now.relative > NOTABLE_RESIDUAL
     if is_strict and not test.meets_request(now):

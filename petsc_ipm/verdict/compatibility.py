@@ -1,65 +1,69 @@
-"""The judgement of the part of the constraint's data that no u can meet."""
+"""The judgement of the part of the constraint's data that no u can meet. It remembers no earlier solve."""
 
 import numpy as np
 
 from petsc_ipm.errors import Reason, SolveFailure
-from petsc_ipm.linalg.arrays import EPS, Array, largest, norm, sums
+from petsc_ipm.linalg.arrays import EPS, Array, dot, largest, norm, sums
 from petsc_ipm.systems.saddle import System
-from petsc_ipm.verdict.stopping import STALLED_ROUNDING, Residuals
+from petsc_ipm.verdict.backward import BackwardError
+from petsc_ipm.verdict.stopping import STALLED_ROUNDING, Residuals, StoppingTest
 
 PROJECTION_ERROR = 1e-3  # less than this share of a defect outside DV is the first stage's own error
 GROSS_DEFECT = 0.02  # the net flux, as a share of the whole, above which the data are wrong, not merely interpolated
-HARMLESS_DEFECT = 1e-5  # relative to u; one so small is not gross even where there is no other flux to compare with
-MAGNIFIED_ROUNDING = 1e-3  # of the data: an outer Krylov method magnifies rounding as much as it lowers its residual
-SAME_DEFECT, NEW_DEFECT = 2, 100  # multiples of a tolerated defect: what passes unjudged, and what gets a new warning
+HARMLESS_DEFECT = 1e-3  # relative to u; one so small is not gross even where there is no other flux to compare with
+MAGNIFIED_ROUNDING = 1e-6  # of the data: an outer Krylov method magnifies rounding as much as it lowers its residual
 
 
-class DefectJudge:
-    """Tells rounding from a small defect in the data, and a small defect from a gross one.
+class Defect:
+    """The part `outside` DV of an iterate's defect. Arrays are in multiples of `unit`.
 
-    It remembers earlier solves, because a later Newton step or time step may hold nothing but the defect.
+    In Newton's method the data may hold nothing else, so it is judged against the state that is being corrected.
     """
 
-    def __init__(self) -> None:
-        self._noise = self._tolerated = 0.0
+    def __init__(
+        self, system: System, b: Array, x: Array, now: Residuals, outside: Array, unit: float, transposed: bool
+    ) -> None:
+        self._system, self._b, self._x, self._now, self._transposed = system, b, x, now, transposed
+        self.outside, self.functional = outside, system.gram.mult(outside)
+        self.square = abs(dot(system.comm, outside, self.functional))
+        self.size = unit * self.square**0.5  # in Q, and in the user's units
+        self._state = None if (state := system.state()) is None else state[system.u] / unit
 
-    def note_solution(self, system: System, now: Residuals) -> None:
-        """Record the rounding level of a solution, which the next right-hand side may inherit."""
-        self._noise = max(self._noise, now.constraint_noise / system.scale**0.5)
+    def is_negligible(self, test: StoppingTest, is_nested: bool) -> bool:
+        """Return whether it is the rounding of the state or of an outer iteration, or too small to matter."""
+        system, now, root = self._system, self._now, self._system.scale**0.5
+        state = 0.0 if self._state is None else norm(system.comm, system.weights.size * self._state)
+        if root * self.square**0.5 <= STALLED_ROUNDING * EPS * state:
+            return True
+        if is_nested and root * self.size <= MAGNIFIED_ROUNDING * now.data:
+            return True
+        if root * self.size > max(STALLED_ROUNDING * now.constraint_noise, test.rtol * now.reference):
+            return False
+        verdict = BackwardError(system, self._transposed)(self._x, self._b, system.join(0, self.functional))
+        return verdict.error <= test.backward_tolerance
 
-    def is_rounding(self, system: System, now: Residuals, size: float, is_nested: bool) -> bool:
-        """Return whether a defect of this norm in Q is only rounding, in the user's data or an outer iteration's."""
-        self.note_solution(system, now)
-        root = system.scale**0.5
-        if (state := system.state()) is not None:
-            self._noise = max(self._noise, EPS * norm(system.comm, system.weights.size * state[system.u]) / root)
-        return (is_nested and size * root <= MAGNIFIED_ROUNDING * now.data) or size <= STALLED_ROUNDING * self._noise
-
-    def judge(self, system: System, now: Residuals, outside: Array, size: float, whole: float) -> str | None:
-        """Return a warning for a defect that is new, and raise `SolveFailure` for one that is gross."""
-        if size <= SAME_DEFECT * self._tolerated:
-            return None
+    def judge(self) -> str:
+        """Return a warning, or raise `SolveFailure` if the defect is gross."""
+        system = self._system
         # For a constant defect this is the net flux over the sum of the fluxes' magnitudes.
-        share = size**2 / largest(system.comm, outside) / (whole or np.inf)
-        seen = (
-            f"Incompatible data: the constraint's right-hand side has a part of norm {size:.2e} "
-            f"({share:.1e} of the whole) that no u can meet"
-        )
-        if share > GROSS_DEFECT and size * system.scale**0.5 > HARMLESS_DEFECT * now.energy:
+        share = self.square / largest(system.comm, self.outside) / (self._whole() or np.inf)
+        seen = f"Incompatible data: the constraint's right-hand side has a part of norm {self.size:.2e}"
+        if share > GROSS_DEFECT and self.size * system.scale**0.5 > HARMLESS_DEFECT * self._now.energy:
             raise SolveFailure(
                 Reason.DIVERGED_BREAKDOWN,
-                f"{seen}. Check that the boundary data have no net flux and that sources sum to zero, or leave an "
-                "outflow boundary open.",
+                f"{seen} ({share:.1e} of the whole) that no u can meet. Check that the boundary data have no net flux "
+                "and that sources sum to zero, or leave an outflow boundary open.",
             )
-        is_news, self._tolerated = size > NEW_DEFECT * self._tolerated, size
-        causes = "such as a net flux or a defect at a singular or nearly singular vertex"
-        return f"{seen}, {causes}. Solving the nearest compatible problem." if is_news else None
+        return (
+            f"{seen} that no u can meet, such as a net flux, a defect at a singular or nearly singular vertex, or the "
+            "rounding errors of an outer iteration. Solving the nearest compatible problem."
+        )
 
-
-def whole_data(system: System, b: Array, x: Array, transposed: bool) -> float:
-    """Return the 1-norm of the constraint's data, with the share of the boundary values wherever they are held."""
-    sources = [x[system.u] * system.weights.fixed]
-    if (state := system.state()) is not None:
-        sources += [state[system.u], state[system.u] * system.weights.fixed]
-    parts = [b] + [system.apply(system.join(u, 0), transposed) for u in sources]
-    return max(sums(system.comm, *(np.abs(part[system.p]).sum() for part in parts)))
+    def _whole(self) -> float:
+        """Return the 1-norm of the constraint's data, with the share of the boundary values wherever they are held."""
+        system, fixed = self._system, self._system.weights.fixed
+        sources = [self._x[system.u] * fixed]
+        if self._state is not None:
+            sources += [self._state, self._state * fixed]
+        parts = [self._b] + [system.apply(system.join(u, 0), self._transposed) for u in sources]
+        return max(sums(system.comm, *(np.abs(part[system.p]).sum() for part in parts)))

@@ -8,10 +8,10 @@ from petsc_ipm.verdict.stopping import Residuals
 
 
 class Gauge:
-    """Measures iterates for one right-hand side, with one reduction each."""
+    """Measures iterates for one right-hand side, with one reduction each. Arrays are in multiples of `unit`."""
 
-    def __init__(self, system: System, b: Array) -> None:
-        self._system, self._b = system, b
+    def __init__(self, system: System, b: Array, unit: float = 1.0) -> None:
+        self._system, self._b, self._unit = system, b, unit
         f, g = system.weights.row * b[system.u], b[system.p]
         self._data = f @ f + system.scale * g @ system.gram.solve(g)
 
@@ -23,7 +23,7 @@ class Gauge:
         squares = weighted_r @ weighted_r, weighted_u @ weighted_u, plain @ plain, self._data
         in_Q = r_p @ system.gram.solve(r_p), p @ system.gram.mult(p) / system.scale
         totals = sums(system.comm, *squares, *in_Q, u @ Kx[system.u] - p @ Kx[system.p])
-        momentum, size, euclidean, data, defect, pressure, energy = np.sqrt(np.abs(totals)).tolist()
+        momentum, size, euclidean, data, defect, pressure, energy = (self._unit * np.sqrt(np.abs(totals))).tolist()
         momentum_noise = EPS * (system.momentum_gain * (size + pressure) + data)
         # Under a gradient load u vanishes, and the defect is what the rounding in Bᵀp leaves.
         constraint_noise = EPS * system.constraint_gain * size + momentum_noise / max(stiffening, 1) ** 0.5

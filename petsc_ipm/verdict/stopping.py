@@ -1,6 +1,8 @@
 """The stopping test, on the numbers that the gauge takes."""
 
 from dataclasses import dataclass
+from math import inf
+from typing import NamedTuple
 
 # A nearly singular constraint hides an error in u behind a defect that is smaller by the inf-sup
 # constant. So the defect is taken this far below rtol, which usually costs no step or one.
@@ -14,6 +16,18 @@ MOST_ROUNDING = 1e-6
 # A step that leaves more than this of a residual at rounding level has gained nothing: of the momentum residual,
 # of the defect, and of the defect under the paper's absolute test, whose slow approach must run its course.
 MOMENTUM_STALL, DEFECT_STALL, ABSOLUTE_STALL = 0.9, 0.5, 0.999
+# The backward error to accept, as a multiple of rtol: it is the worst row's, and only an estimate. A smaller rtol than
+# the default asks for a smaller residual, which the norms can tell, but rounding may not allow in every row.
+WORST_ROW, LEAST_BACKWARD_ERROR = 100, 1e-8
+
+
+class Verdict(NamedTuple):
+    """The backward error of an iterate."""
+
+    error: float
+    plain: float  # the same, with no allowance for rows whose terms vanish
+    excess: float = 0.0  # `error` in the rows that fail without that allowance
+    unsettled: float = inf  # the largest residual in those rows, over what the last step changed in their terms
 
 
 @dataclass(frozen=True)
@@ -50,6 +64,12 @@ class StoppingTest:
     absolute: float | None  # the paper's tol1 or tol2
     inf_sup: float | None = None
     rate: float | None = None
+    floor: float = 0.0  # a defect that rounding in the data explains
+    tightening: float = 1.0  # on rtol, after a verdict that found these norms too lax
+
+    @property
+    def backward_tolerance(self) -> float:
+        return max(WORST_ROW * self.rtol, LEAST_BACKWARD_ERROR)
 
     def observe(self, theta: complex, lam: float, rho: float) -> None:
         """Learn from the share θ = ρσ²/(1 + λσ²) of a mode that one step removes."""
@@ -65,15 +85,17 @@ class StoppingTest:
 
     def momentum_target(self, now: Residuals, noise: float = ROUNDING) -> float:
         """Return the momentum residual to reach."""
-        return max(self.rtol * now.reference, min(noise * now.momentum_noise, MOST_ROUNDING * now.data))
+        return max(
+            self.tightening * self.rtol * now.reference, min(noise * now.momentum_noise, MOST_ROUNDING * now.data)
+        )
 
     def constraint_target(self, now: Residuals, noise: float = ROUNDING, margin: float = DEFECT_MARGIN) -> float:
         """Return the constraint residual to reach."""
         if self.absolute is not None:
             wanted = self.absolute * self.scale**0.5
         else:
-            wanted = self.rtol * now.reference * min(margin, ERROR_ALLOWANCE * self.relative_inf_sup)
-        return max(wanted, min(noise * now.constraint_noise, MOST_ROUNDING * now.data))
+            wanted = self.tightening * self.rtol * now.reference * min(margin, ERROR_ALLOWANCE * self.relative_inf_sup)
+        return max(wanted, self.floor * self.scale**0.5, min(noise * now.constraint_noise, MOST_ROUNDING * now.data))
 
     def passes(self, now: Residuals, noise: float = ROUNDING, margin: float = DEFECT_MARGIN) -> bool:
         """Return whether both residuals are at their targets."""

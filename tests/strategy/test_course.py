@@ -115,7 +115,7 @@ def test_fgmres_restarts_when_its_estimate_leaves_the_true_residual():
     [(falling(0.01, 3), Reason.DIVERGED_MAX_IT), ([residuals(1e-15, 1e9)], Reason.DIVERGED_DTOL)],
 )
 def test_course_gives_up_at_the_limit_or_on_divergence(iterates, reason):
-    with pytest.raises(SolveFailure, match="Likely cause") as caught:
+    with pytest.raises(SolveFailure, match="relative residual") as caught:
         moves(course_for(max_it=3), *iterates)
     assert caught.value.reason == reason
 

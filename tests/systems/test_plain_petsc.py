@@ -3,17 +3,10 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from dense import KSP, PC, Saddle, Solver, as_mat, as_vec, gathered, refuses, relative, view_of
+from dense import KSP, PC, Saddle, Solver, as_mat, as_vec, gathered, nest, refuses, relative, view_of
 from petsc4py import PETSc
 
 from petsc_ipm import BasisFreeSolver
-
-
-def nest(blocks):
-    """Return a MatNest, and the order in which its vectors hold the rows of the dense block matrix."""
-    K = PETSc.Mat().createNest([[None if block is None else as_mat(block) for block in row] for row in blocks])
-    comm = K.comm.tompi4py()
-    return K, np.argsort(np.concatenate([np.concatenate(comm.allgather(s.indices)) for s in K.getNestISs()[0]]))
 
 
 def error(solver, K, b, **keywords):

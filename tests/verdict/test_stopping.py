@@ -69,7 +69,7 @@ def test_rounding_is_accepted_only_once_progress_stops():
 def test_likely_cause_follows_the_evidence(lam, rho, sigma, inexact, cause):
     test = StoppingTest(1.0, 1e-10, None)
     test.observe(rho * sigma**2 / (1 + lam * sigma**2), lam, rho)
-    assert cause in likely_cause(Options(), test, residuals(1e-12, 1e-4), lam, rho, inexact)
+    assert cause in likely_cause(Options(rho=rho, lam=lam, max_it=10), test, residuals(1e-12, 1e-4), lam, rho, inexact)
 
 
 def test_only_an_answer_with_a_catch_has_a_caveat():
