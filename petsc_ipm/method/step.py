@@ -55,10 +55,10 @@ class Step:
         return abs(energy / work - 1) if np.isfinite(energy) and work != 0 and size <= OVERSIZED else np.inf
 
     def refinement(self) -> float:
-        """Return the size of the third step over the first, under a random load: near one if K is singular."""
+        """Return the largest relative change of an unknown in the third step: far from zero if K is singular."""
         system, weights = self.system, self.system.equilibration
-        load, x, sizes = probe(system.comm, len(weights), 8) / weights, np.zeros(len(weights)), []
-        for _ in range(3):
-            x += (dx := self(load - system.apply(x)))
-            sizes.append(largest(system.comm, dx / weights))
-        return sizes[-1] / sizes[0] if 0 < sizes[0] < np.inf else np.inf
+        load, x = probe(system.comm, len(weights), 8) / weights, np.zeros(len(weights))
+        with np.errstate(all="ignore"):
+            for _ in range(3):
+                x += (dx := self(load - system.apply(x)))
+            return largest(system.comm, dx / x)

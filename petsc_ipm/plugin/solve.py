@@ -93,7 +93,7 @@ class Solve:
         role = Role(False, self._request.transposed, options.tol2, self._unit)
         stage = self._stage(b, self._x, role, self._make_compatible if may_project else None)
         self._result.reason = stage.run()
-        if not options.its:
+        if not (options.its or self._solver.strategy.plan.is_whole):
             self._result.warnings += filter(None, [caveat(options, stage.test, stage.now, system.nearest_singular)])
             has_catch = bool(self._result.warnings) or anywhere(system.comm, b != self._b)
             self._result.has_doubts = stage.course.acceptance.has_doubts or (has_catch and not system.is_well_scaled)

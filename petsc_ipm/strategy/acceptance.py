@@ -6,6 +6,7 @@ PROGRESS = 0.99  # a residual that keeps more than this has stalled
 PATIENCE = 3  # stalled verdicts before another strategy is due
 # Where the norms cannot be trusted, exact steps aim for what a direct solver reaches, as long as each gains this much.
 DIRECT_ERROR, WORTH_A_STEP = 1e-13, 0.5
+USUAL_STEPS = 3  # bring every row to rounding level, so none is excused before, in case it is small and not zero
 # Rows that hold only rounding errors change at each step by about their residual. Under a slow mode they hardly move.
 MOST_UNSETTLED = 100
 
@@ -23,7 +24,7 @@ class Acceptance:
         self._last: Verdict | None = None
         self.has_doubts = False  # about the answer accepted, which a factorisation of K itself could settle
 
-    def accepts(self, verdict: Verdict, is_last: bool) -> bool:
+    def accepts(self, verdict: Verdict, solves: int, is_last: bool) -> bool:
         """Return whether to stop at this verdict."""
         before, self._last = self._last, verdict
         has_stalled = before is not None and not verdict.excess <= PROGRESS * before.excess
@@ -32,7 +33,8 @@ class Acceptance:
             return False
         self.has_doubts = not self._is_well_scaled and verdict.plain > self._aim
         if not self.has_doubts:
-            return True
+            is_early = self._aim == DIRECT_ERROR and 0 < solves < USUAL_STEPS and not is_last
+            return verdict.plain <= self._tolerance or not is_early
         if verdict.plain <= self._tolerance:
             return is_last or (before is not None and verdict.plain > WORTH_A_STEP * before.plain)
         return (has_stalled or is_last) and (verdict.unsettled <= MOST_UNSETTLED or not self._is_exact)

@@ -122,7 +122,7 @@ class Course:
 
     def _is_accepted(self, now: Residuals, solves: int, judge: Judge) -> bool:
         """Ask for the verdict on an iterate whose norms are small enough. If it is against, aim further."""
-        if judge is None or self.acceptance.accepts(verdict := judge(), solves >= step_limit(self._options)):
+        if judge is None or self.acceptance.accepts(verdict := judge(), solves, solves >= step_limit(self._options)):
             return True
         seen = f"the backward error is {verdict.plain:.0e}"
         self._test.tightening *= TIGHTENING

@@ -6,10 +6,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.errors import IPMError
-from petsc_ipm.linalg.arrays import Mask, MatAction, anywhere, largest, probe, sums, values
+from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, largest, probe, sums, values
 from petsc_ipm.linalg.entries import has_entries
 from petsc_ipm.options import Options
 from petsc_ipm.systems.rows import find_multipliers
+
+UNEQUAL = 0.1  # the misfit of two mirrored blocks that boundary rows do not explain
 
 
 class Field(NamedTuple):
@@ -76,29 +78,35 @@ def _zero_blocks(K: PETSc.Mat, fields: list[Field], may_couple: Mask) -> list[in
     return [i for i in range(len(coupled)) if not has_diagonal[i] and coupled[i, has_diagonal].any()]
 
 
-def _saddle_partners(K: PETSc.Mat, fields: list[Field], field: Field) -> Mask:
-    """Return the fields that form a saddle with this one although they have a diagonal block."""
-    comm, apply, partners = K.comm.tompi4py(), MatAction(K), np.zeros(len(fields), dtype=bool)
+def _couplings(K: PETSc.Mat, fields: list[Field], field: Field) -> Array:
+    """Return K as [a upper; lower c] on a random x in this field and the part of Kx in each other field."""
+    comm, apply, entries = K.comm.tompi4py(), MatAction(K), np.zeros((len(fields), 4))
     x = probe(comm, len(field.rows), 4) * field.rows
     # Rows that K leaves alone are Dirichlet rows, and say nothing about the sign of A.
     x[apply(x) == x] = 0
     Kx = apply(x)
     for i, other in enumerate(fields):
         if other is not field:
-            y = Kx * other.rows
-            y /= largest(comm, y) or 1
-            Ky = apply(y)
-            a, upper, lower, c = sums(comm, x @ Kx, x @ Ky, y @ Kx, y @ Ky)
-            # K on the span of x and y is [a upper; lower c]. Is that indefinite, with either sign of its last row?
-            partners[i] = upper != 0 and a / upper * c < lower
-    return partners
+            Ky = apply(y := Kx * other.rows / (largest(comm, Kx[other.rows]) or 1))
+            entries[i] = sums(comm, x @ Kx, x @ Ky, y @ Kx, y @ Ky)
+    return entries
+
+
+def _saddles(K: PETSc.Mat, fields: list[Field]) -> Mask:
+    """Return the pairs of fields that form a saddle, although both have a diagonal block."""
+    a, upper, lower, c = np.array([_couplings(K, fields, field) for field in fields]).transpose(2, 0, 1)
+    with np.errstate(all="ignore"):
+        strength, mirror = upper / a * (lower / c), upper / lower
+        # No scaling or sign of the fields changes the strength, which is between 0 and 1 for a definite matrix.
+        saddles = (strength < 0) | (strength > 1)
+        # Streamline diffusion can outweigh the gradient, but then the blocks are no multiples of each other.
+        unequal = (upper != 0) & (np.abs(mirror * mirror.T - 1) > UNEQUAL)
+    return saddles | saddles.T if saddles.any() else unequal & unequal.T
 
 
 def _perturbed(K: PETSc.Mat, fields: list[Field]) -> list[int]:
     """Return the fields that form a saddle with more unknowns than they have, the most outnumbered first."""
-    sizes = np.array(sums(K.comm.tompi4py(), *(field.rows.sum() for field in fields)))
-    saddles = np.array([_saddle_partners(K, fields, field) for field in fields])
-    saddles |= saddles.T
+    sizes, saddles = np.array(sums(K.comm.tompi4py(), *(field.rows.sum() for field in fields))), _saddles(K, fields)
     is_chosen, is_primal = np.zeros((2, len(fields)), dtype=bool)
     for i in np.argsort(saddles @ sizes / np.maximum(sizes, 1), kind="stable")[::-1]:
         opposite = sizes @ (saddles[i] & ~is_chosen)

@@ -15,13 +15,16 @@ TIE = 1e-6  # sums that differ by less are equal
 def find_multipliers(K: PETSc.Mat) -> Mask:
     """Return the multiplier rows, if there are any."""
     comm, apply, diagonal = K.comm.tompi4py(), MatAction(K), matrices.diagonal(K)
-    if not anywhere(comm, rows := _zero_diagonal(K)):
-        rows = _opposite_sign(K)
-    x = probe(comm, len(rows), 6)
-    if anywhere(comm, rows) and not anywhere(comm, (diagonal != 0) & (np.abs(diagonal) < TINY * np.abs(apply(x)))):
-        return rows
-    # Rounding errors on the diagonal may have hidden some. A row that touches a multiplier is not among them.
-    return rows | (_outnumbered(K) & (apply(x * rows) == 0))
+    x, empty, opposite = probe(comm, len(diagonal), 6), _zero_diagonal(K), _opposite_sign(K)
+    # Rows with a zero diagonal that touch only those of the other sign are variables that A does not hold.
+    is_multiplier = anywhere(comm, empty & (apply(x * (diagonal != 0) * ~opposite) != 0))
+    if is_multiplier and not anywhere(comm, (diagonal != 0) & (np.abs(diagonal) < TINY * np.abs(apply(x)))):
+        return empty
+    graph = _SaddleGraph(K)
+    rows = opposite if not is_multiplier and graph.is_split_by(opposite) else graph.smaller_side()
+    graph.pairs.destroy()
+    # A row that touches a known multiplier is none itself.
+    return empty | (rows & (apply(x * empty) == 0)) if is_multiplier else rows
 
 
 def _zero_diagonal(K: PETSc.Mat) -> Mask:
@@ -42,25 +45,44 @@ def _opposite_sign(K: PETSc.Mat) -> Mask:
     return sign < 0 if negative <= positive else sign > 0
 
 
-def _outnumbered(K: PETSc.Mat) -> Mask:
-    """Return the smaller side of the pairs of rows that form a saddle, as in [A −Bᵀ; B C] or with a tiny C.
+class _SaddleGraph:
+    """Which pairs of rows form a saddle, as in [A −Bᵀ; B C] or with rounding errors for C.
 
-    A pair does so if K_ij K_ji / (K_ii K_jj) is outside [0, 1], which no scaling or sign changes.
+    A pair does so if its strength K_ij K_ji / (K_ii K_jj) is outside [0, 1]. No scaling or sign changes that.
     """
-    pairs = Pairs(K)
-    weights = 1 / np.where(pairs.diagonal == 0, TINY**4 * typical(pairs.comm, np.abs(pairs.entries)), pairs.diagonal)
-    strength = pairs.entries * pairs.spread(weights) * pairs.mirrored * pairs.at_columns(weights)
-    is_saddle = (strength < 0) | (strength > 1 + TIE)
-    saddles, others = (MatAction(pairs.matrix(np.abs(strength) * kind)) for kind in (is_saddle, ~is_saddle))
-    # No scaling gives both sides sums of one: those of the smaller side stay above it.
-    scaling = np.ones(len(weights))
-    for _ in range(SWEEPS):
-        scaling = np.sqrt(scaling * inverse(saddles(scaling)))
-    total, is_later = scaling * saddles(scaling), pairs.numbers * saddles(scaling) > saddles(pairs.numbers * scaling)
-    side = np.where(np.abs(total - 1) > TIE, np.sign(total - 1), np.where(is_later, 1.0, -1.0))
-    # Near a boundary the count can mislead. So rows vote: against their partners in a saddle, and with the others.
-    for sweep in range(SWEEPS):
-        votes = others(side) - saddles(side)
-        side = np.where((votes != 0) & (probe(pairs.comm, len(side), 30 + sweep) > 0), np.sign(votes), side)
-    pairs.destroy()
-    return (side > 0) & (total > 0)
+
+    def __init__(self, K: PETSc.Mat) -> None:
+        self.pairs = pairs = Pairs(K)
+        self._comm, zero = pairs.comm, TINY**4 * typical(pairs.comm, np.abs(pairs.entries))
+        weights = 1 / np.where(pairs.diagonal == 0, zero, pairs.diagonal)
+        strength = pairs.entries * pairs.spread(weights) * pairs.mirrored * pairs.at_columns(weights)
+        is_saddle, strength = (strength < 0) | (strength > 1 + TIE), np.abs(strength)
+        self._saddles, self._others = (MatAction(pairs.matrix(strength * kind)) for kind in (is_saddle, ~is_saddle))
+        # A pair is very strong if one of its diagonal entries stands for a zero, which leaves that row no usual pair.
+        self._is_strained = matrices.row_sums(pairs.starts, strength > 1 / TINY) > 0
+        self._is_anchored = matrices.row_sums(pairs.starts, (strength > TINY) & (strength <= 1 / TINY)) > 0
+
+    def is_split_by(self, rows: Mask) -> bool:
+        """Return whether these rows meet the others only in saddles, and leave out no zero."""
+        across = [np.sum(pairs(1.0 * ~rows)[rows] > 0) for pairs in (self._saddles, self._others)]
+        saddles, others, left_out = sums(
+            self._comm, *across, np.sum(self._is_strained & ~rows & (self._saddles(1.0 * rows) == 0))
+        )
+        return saddles > 0 and others == 0 and left_out == 0
+
+    def smaller_side(self) -> Mask:
+        """Return the side of the saddles that has fewer rows."""
+        saddles, numbers, scaling = self._saddles, self.pairs.numbers, np.ones(len(self.pairs.numbers))
+        # No scaling gives both sides sums of one: those of the smaller side stay above it.
+        for _ in range(SWEEPS):
+            scaling = np.sqrt(scaling * inverse(saddles(scaling)))
+        total, is_later = scaling * saddles(scaling), numbers * saddles(scaling) > saddles(numbers * scaling)
+        side = np.where(np.abs(total - 1) > TIE, np.sign(total - 1), np.where(is_later, 1.0, -1.0))
+        # That count is slow to decide between sides of nearly one size. A row that stands for a zero needs none.
+        is_zero = self._is_strained & ~self._is_anchored & (saddles(1.0 * self._is_anchored) > 0)
+        side = np.where(is_zero, 1, np.where(saddles(1.0 * is_zero) > 0, -1, side))
+        # Near a boundary the count can mislead. So rows vote: against their partners in a saddle, and with the others.
+        for sweep in range(SWEEPS):
+            votes = self._others(side) - saddles(side)
+            side = np.where((votes != 0) & (probe(self._comm, len(side), 30 + sweep) > 0), np.sign(votes), side)
+        return (side * (-1 if sums(self._comm, side[total > 0].sum())[0] > 0 else 1) > 0) & (total > 0)
