@@ -12,7 +12,8 @@ from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.systems.interface import Operator
 
 # MUMPS's numbers: controls, their values, and the errors that more workspace cures.
-_ORDERING, _SCALING, _EXTRA_WORKSPACE, _PIVOT_THRESHOLD = 7, 8, 14, 1
+_ORDERING, _SCALING, _EXTRA_WORKSPACE, _FIND_NULL_PIVOTS, _NULL_PIVOTS = 7, 8, 14, 24, 28
+_PIVOT_THRESHOLD, _NULL_PIVOT_VALUE = 1, 5
 _ORDERINGS = {"AMD": 0, "PORD": 4}
 _WORKSPACE_ERRORS = {-8, -9, -11, -12, -14, -15, -17, -20}
 _ZERO_PIVOTS = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT
@@ -54,16 +55,16 @@ class InnerSolver:
             ksp.setFromOptions()
         if self._options.by_mumps:
             ksp.pc.setFactorSetUpSolverType()
-            self._tune(ksp, {_ORDERING: _ORDERINGS[self._ordering]})
+            self._tune(ksp, {_ORDERING: _ORDERINGS[self._ordering]}, {})
         return ksp
 
     @staticmethod
-    def _tune(ksp: PETSc.KSP, controls: dict[int, int], pivot_threshold: float | None = None) -> None:
+    def _tune(ksp: PETSc.KSP, controls: dict[int, int], thresholds: dict[int, float]) -> None:
         factors = ksp.pc.getFactorMatrix()
         for number, value in controls.items():
             factors.setMumpsIcntl(number, value)
-        if pivot_threshold is not None:
-            factors.setMumpsCntl(_PIVOT_THRESHOLD, pivot_threshold)
+        for number, threshold in thresholds.items():
+            factors.setMumpsCntl(number, threshold)
         factors.destroy()  # only this reference, which would keep the factors alive
 
     def set_up(
@@ -71,7 +72,7 @@ class InnerSolver:
     ) -> None:
         """Factor the matrix, or set up the preconditioner, for the values that it has just been given.
 
-        With None for `pivot`, MUMPS keeps its own defaults, which are the safest.
+        With None for `pivot`, MUMPS scales and pivots as it sees fit, and holds the unknown of a null pivot at zero.
         """
         self._symmetric, self._scaling = symmetric, 1.0 if scaling is None else scaling
         self._allow_kernel(null_vectors)
@@ -80,8 +81,10 @@ class InnerSolver:
         prefix, by_mumps, error = self._options.prefix, self._options.by_mumps, 0
         is_tuned = any(map(PETSc.Options(prefix).hasName, ["mat_mumps_cntl_1", "mat_mumps_icntl_8"]))
         for _ in range(7):
-            if by_mumps and not is_tuned and pivot is not None:
-                self._tune(self.ksp, {_SCALING: 7 if pivot else 0}, 0.01 if pivot else 0.0)
+            if by_mumps and pivot is None:
+                self._tune(self.ksp, {_FIND_NULL_PIVOTS: 1}, {_NULL_PIVOT_VALUE: 1e150})
+            elif by_mumps and not is_tuned:
+                self._tune(self.ksp, {_SCALING: 7 if pivot else 0}, {_PIVOT_THRESHOLD: 0.01 if pivot else 0.0})
             with self.context(), overridden(prefix, self._workspace):
                 self.ksp.setUp()
             if not anywhere(self._comm, reason := self.ksp.pc.getFailedReason()):
@@ -99,6 +102,15 @@ class InnerSolver:
         detail = f" (MUMPS error {error})" if error else ""
         kind = ZeroPivot if self.factorisation and anywhere(self._comm, reason in _ZERO_PIVOTS) else SolveFailure
         raise kind(PC_FAILED, f"The inner solver (-{prefix}pc_*) failed in its set-up{detail}.")
+
+    def null_pivots(self) -> int:
+        """Return how many MUMPS has found, if it was asked to look."""
+        if not self._options.by_mumps:
+            return 0
+        factors = self.ksp.pc.getFactorMatrix()
+        count = factors.getMumpsInfog(_NULL_PIVOTS)
+        factors.destroy()
+        return count
 
     def solve(self, b: Array, transposed: bool, rtol: float) -> Array:
         """Return the solution; an iterative solver stops at `rtol` unless the user has set its tolerance."""

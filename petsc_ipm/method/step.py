@@ -9,6 +9,7 @@ from petsc_ipm.linalg.gram import Gram
 from petsc_ipm.systems.saddle import System
 
 OVERSIZED = 1e28  # about 1/ε²: a response to a unit load of this squared size came through a pivot of rounding size
+HELD = 1e-60  # a response below this is that of an unknown which the factorisation holds at zero
 
 
 @dataclass(frozen=True)
@@ -55,10 +56,10 @@ class Step:
         return abs(energy / work - 1) if np.isfinite(energy) and work != 0 and size <= OVERSIZED else np.inf
 
     def refinement(self) -> float:
-        """Return the largest relative change of an unknown in the third step: far from zero if K is singular."""
+        """Return the largest relative change of an unknown in the third step: large if a null pivot went unnoticed."""
         system, weights = self.system, self.system.equilibration
         load, x = probe(system.comm, len(weights), 8) / weights, np.zeros(len(weights))
         with np.errstate(all="ignore"):
             for _ in range(3):
                 x += (dx := self(load - system.apply(x)))
-            return largest(system.comm, dx / x)
+            return largest(system.comm, dx / np.maximum(np.abs(x), HELD * weights))

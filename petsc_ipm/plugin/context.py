@@ -141,7 +141,7 @@ class Plugin:
         if options.monitor:
             request = request._replace(monitors=(partial(_print_step, owner), *request.monitors))
 
-        def attempt(solver: Solver | None) -> tuple[Array, Result]:
+        def attempt(solver: Solver | None, request: Request = request) -> tuple[Array, Result]:
             if solver is None:
                 return np.zeros(len(b)) if request.guess is None else request.guess, self._failure or Result()
             with PETSc.Log.Event("IPMSolve"):
@@ -154,8 +154,9 @@ class Plugin:
                 self.reset(None)
             self._set_up(owner)
             x, result = attempt(solver := self._solver)
-        if result.needs_last_resort and solver and (last_resort := solver.last_resort()):
-            other = attempt(last_resort)
+        # Factors of a singular K can refine an answer, but would hide a u that is not unique, and shift p.
+        if result.needs_last_resort and solver and (last_resort := solver.last_resort(result.reason > 0)):
+            other = attempt(last_resort, request._replace(guess=x) if result.reason > 0 else request)
             if other[1].reason > 0:
                 x, result = other[0], other[1].after(result)
         if not (solver and solver.is_usable):

@@ -38,7 +38,8 @@ class Result:
         """Return this outcome of the last resort, with the decisions that led to it."""
         seen = "left its answer in doubt" if earlier.reason > 0 else f"failed with {reason_name(earlier.reason)}"
         turn = f"after {earlier.iterations} steps: a factorisation of the whole system, as the penalty {seen}"
-        return replace(self, decisions=[*earlier.decisions, turn, *self.decisions])
+        warnings = earlier.warnings if self.has_doubts else []
+        return replace(self, warnings=warnings, decisions=[*earlier.decisions, turn, *self.decisions])
 
     def summary(self, prefix: str) -> str:
         """Return the line for ``converged_reason``."""

@@ -93,10 +93,11 @@ class Solve:
         role = Role(False, self._request.transposed, options.tol2, self._unit)
         stage = self._stage(b, self._x, role, self._make_compatible if may_project else None)
         self._result.reason = stage.run()
+        self._result.has_doubts = stage.course.acceptance.has_doubts
         if not (options.its or self._solver.strategy.plan.is_whole):
             self._result.warnings += filter(None, [caveat(options, stage.test, stage.now, system.nearest_singular)])
             has_catch = bool(self._result.warnings) or anywhere(system.comm, b != self._b)
-            self._result.has_doubts = stage.course.acceptance.has_doubts or (has_catch and not system.is_well_scaled)
+            self._result.has_doubts |= has_catch and not system.is_well_scaled
 
     def _stage(self, b: Array, x: Array, role: Role, remedy: Callable[[Stage], None] | None = None) -> Stage:
         observe = partial(self._observe, role.is_first) if self._request.monitors else None

@@ -89,12 +89,13 @@ class Solver:
             self.failure = error.reason, str(error)
         PETSc.garbage_cleanup(system.comm)
 
-    def last_resort(self) -> "Solver | None":
-        """Return the solver that factors K itself, unless the strategy has none or K is singular."""
+    def last_resort(self, may_be_singular: bool) -> "Solver | None":
+        """Return the solver that factors K itself, if the strategy has one and it is of use."""
         if self._last_resort is None and self.strategy.has_last_resort:
             self._last_resort = Solver(self.system, self._options, self._inner_options, LastResort)
             self.factorisations += 1
-        return self._last_resort if self._last_resort and self._last_resort.inner else None
+        inner = self._last_resort and self._last_resort.inner
+        return self._last_resort if inner and (may_be_singular or not inner.null_pivots()) else None
 
     def _drop_last_resort(self) -> None:
         if self._last_resort:

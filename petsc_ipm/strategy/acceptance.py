@@ -6,6 +6,7 @@ PROGRESS = 0.99  # a residual that keeps more than this has stalled
 PATIENCE = 3  # stalled verdicts before another strategy is due
 # Where the norms cannot be trusted, exact steps aim for what a direct solver reaches, as long as each gains this much.
 DIRECT_ERROR, WORTH_A_STEP = 1e-13, 0.5
+DOUBTFUL = 100  # times that aim: the estimate for the worst row of a million can be so much too large
 USUAL_STEPS = 3  # bring every row to rounding level, so none is excused before, in case it is small and not zero
 # Rows that hold only rounding errors change at each step by about their residual. Under a slow mode they hardly move.
 MOST_UNSETTLED = 100
@@ -31,8 +32,8 @@ class Acceptance:
         self._stalls += has_stalled
         if not verdict.error <= self._tolerance:
             return False
-        self.has_doubts = not self._is_well_scaled and verdict.plain > self._aim
-        if not self.has_doubts:
+        self.has_doubts = not self._is_well_scaled and verdict.plain > min(DOUBTFUL * self._aim, self._tolerance)
+        if self._is_well_scaled or verdict.plain <= self._aim:
             is_early = self._aim == DIRECT_ERROR and 0 < solves < USUAL_STEPS and not is_last
             return verdict.plain <= self._tolerance or not is_early
         if verdict.plain <= self._tolerance:

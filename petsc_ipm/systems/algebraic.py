@@ -6,18 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.errors import PC_FAILED, IPMError, SolveFailure
+from petsc_ipm.errors import IPMError
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Action, Array, Mask, MatAction, anywhere, fill_zeros, inverse, largest, power_of_two
+from petsc_ipm.linalg.arrays import Action, Array, Mask, MatAction, anywhere, fill_zeros, largest, power_of_two
 from petsc_ipm.linalg.entries import to_aij
 from petsc_ipm.linalg.gram import BlockGram, Gram, gram_from_matrix
 from petsc_ipm.linalg.matrices import DIFFERENT
-from petsc_ipm.linalg.pairs import Pairs
 from petsc_ipm.options import InnerOptions, Options
-from petsc_ipm.systems.equilibration import match_rows, pivots, row_factors
+from petsc_ipm.systems.equilibration import equilibrate
 from petsc_ipm.systems.interface import Operator
-from petsc_ipm.systems.saddle import Penalised, Split, System
-from petsc_ipm.systems.scaling import Weights, natural_scale, require_finite, sign_of
+from petsc_ipm.systems.saddle import Penalised, System
+from petsc_ipm.systems.scaling import natural_scale, require_finite
 
 # Elimination joins all the unknowns in a row of B. That is cheap for a short row, or if A nearly joins them already.
 SHORT_ROW, SHARE_OF_A = 16, 0.75
@@ -50,34 +49,10 @@ class AlgebraicRoute:
     def read(self) -> System:
         comm, K = self.K.mat.comm.tompi4py(), self.entries()
         require_finite(comm, K.norm(PETSc.NormType.INFINITY))
-        pairs = Pairs(K)
-        fixed = pairs.is_alone()
-        size, pinned = pivots(pairs, self.is_multiplier & ~fixed, fixed)
-        # A Dirichlet row needs no penalty, whichever field it is in.
-        is_multiplier = self.is_multiplier & ~(pinned if anywhere(comm, self.is_multiplier & ~pinned) else fixed)
-        if not anywhere(comm, is_multiplier) or not anywhere(comm, ~is_multiplier):
-            raise IPMError("The operator is not a saddle point system: it needs both primal and multiplier rows.")
-        split, parts = Split(is_multiplier), [matrices.index_set(K, rows) for rows in (~is_multiplier, is_multiplier)]
-        A, Bt, B, minus_C = (K.createSubMatrix(rows, columns) for rows in parts for columns in parts)
-        if not all(mat.norm(PETSc.NormType.INFINITY) for mat in (B, Bt)):
-            raise IPMError("The operator is not a saddle point system: an off-diagonal block is zero.")
-        u, diagonal, magnitudes = split.u, pairs.diagonal, row_factors(pairs, size, is_multiplier)[split.u]
-        sign, definite = sign_of(comm, diagonal[u], fixed[u])
-        signs, stiffness = magnitudes * np.where(fixed[u], np.sign(diagonal[u]), sign), magnitudes * size[u]
-        for block in A, Bt:
-            matrices.scale(block, signs)
-        factors, estimate = match_rows(B, Bt, diagonal[split.p], stiffness**-0.5)
-        for block in B, minus_C:
-            matrices.scale(block, factors)
-        row_scale = split.join(signs, factors)
-        # A pinned unknown is as stiff as the other rows find it.
-        felt = pairs.products(pairs.mirrored, pairs.mirrored)(row_scale**2 * inverse(split.join(stiffness, estimate)))
-        weights = Weights.of(comm, stiffness, pinned[u], felt[u])
-        pairs.destroy()
-        del pairs
-
-        schur = fill_zeros(comm, estimate)
-        M = self._gram(is_multiplier) or matrices.diagonal_matrix(schur, comm)
+        scaled = equilibrate(K, self.is_multiplier)
+        (A, Bt, B, minus_C), split, row_scale, estimate = scaled.blocks, scaled.split, scaled.row_scale, scaled.schur
+        schur, multipliers = fill_zeros(comm, estimate), matrices.index_set(K, scaled.is_multiplier)
+        M = self._gram(scaled.is_multiplier) or matrices.diagonal_matrix(schur, comm)
         if anywhere(comm, ~(matrices.diagonal(M) > 0)):
             raise IPMError("The inner product of Q must be positive definite, but its diagonal is not positive.")
         scale, local = natural_scale(comm, estimate / matrices.diagonal(M), self.options.chooses_rho)
@@ -95,25 +70,23 @@ class AlgebraicRoute:
             else:
                 whole, route = K, "shifted system factored whole, as P would fill in"
         gram, lower, upper = gram_from_matrix(M), MatAction(B), MatAction(Bt)
-        units = split.join(stiffness, schur) ** -0.5
+        units = split.join(scaled.stiffness, schur) ** -0.5
         is_wide = self.inner.direct and largest(comm, np.log(units)) > np.log(WIDE_SCALING) / 2
 
         def penalise(lam: float, *_: bool) -> Penalised:
-            shift: Gram | None
-            if whole:
-                matrix, shift = _shifted(whole, row_scale, parts[1], M, lam), None
-            elif not lam and self.operator:
-                operator = self.operator(sign)
+            shift: Gram | None = None if whole else _block_shift(M, minus_C, lam) if lam else gram
+            if not lam and self.operator:
+                operator = self.operator(scaled.sign)
                 return Penalised(operator.assemble(), gram, operator=operator)
-            elif not lam:
-                matrix, shift = A.duplicate(copy=True), gram
-            elif shift := _block_shift(M, minus_C, lam):
+            if not lam:
+                matrix = A.duplicate(copy=True)
+            elif isinstance(shift, BlockGram):
                 matrix = Bt.matMult(shift.inverse_matrix().matMult(B))
                 matrix.aypx(lam, A, DIFFERENT)
             else:
-                raise SolveFailure(PC_FAILED, "The (2,2) block has the wrong sign for this penalty.")
+                matrix = _shifted(whole or self.entries(), row_scale, multipliers, M, lam)
             self._matrix = matrices.refill(self._matrix, matrix)
-            scaling = power_of_two(units[u] if shift else units) if is_wide else None
+            scaling = power_of_two(units[split.u] if shift else units) if is_wide else None
             return Penalised(self._matrix, shift, scaling=scaling)
 
         def unscaled() -> Penalised:
@@ -132,11 +105,11 @@ class AlgebraicRoute:
             Bt=lambda p, transposed: lower(p, True) if transposed else upper(p),
             gram=gram,
             weighted=local is not None,
-            weights=weights,
-            definite=definite and not whole,
+            weights=scaled.weights,
+            definite=scaled.definite and not whole,
             whole=unscaled,
             schur_diagonal=schur,
-            has_huge_entries=anywhere(comm, pinned & ~fixed),
+            fair_spread=scaled.fair_spread,
             scale=scale,
             penalise=penalise,
             multiplier_fields=self.fields,

@@ -1,11 +1,16 @@
 """The size of each unknown and equation of a matrix, whatever units it came in."""
 
+from typing import NamedTuple
+
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_ipm.errors import IPMError
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Action, Array, Mask, anywhere, as_vec, fill_zeros, inverse, sums, typical, values
 from petsc_ipm.linalg.pairs import Pairs
+from petsc_ipm.systems.saddle import FAIR_SPREAD, Split
+from petsc_ipm.systems.scaling import Weights, sign_of
 
 SWEEPS = 6  # each halves the logarithm of a row's error
 # An unknown can meet one constraint. One that dominates more has a diagonal entry too small to count; but a little more
@@ -19,10 +24,58 @@ WIDEST = 140  # the largest such logarithm to undo, whose squares do not yet ove
 WEIGHT_OF_A, NEGLIGIBLE_WEIGHT = 1e-3, 1e-12
 # Cosines between a row of B and its column of Bᵀ: the least for a fit, and for a true multiple.
 ALIGNED, PARALLEL = 0.1, 1 - 1e-9
+# The spread in the sizes up to which a guess at them does no harm. A diagonal entry that stands alone in its row of A,
+# or is far from its row in size, may be a small one or a zero, and rows and columns may be in different units.
+FAIR_SPREAD_OF_GUESS = 1e3
 
 
-def pivots(pairs: Pairs, is_multiplier: Mask, fixed: Mask) -> tuple[Array, Mask]:
-    """Return the size of the pivot that each row would have in an elimination, and the rows that pin an unknown."""
+class Equilibrated(NamedTuple):
+    """A matrix whose rows are scaled to match its columns, with the sizes that its unknowns then have."""
+
+    is_multiplier: Mask
+    split: Split
+    blocks: list[PETSc.Mat]  # A, Bᵀ, B and −C
+    row_scale: Array
+    stiffness: Array  # the size of A's diagonal
+    schur: Array  # that of the Schur complement, or zero for a multiplier that constrains nothing
+    weights: Weights
+    sign: float  # of A
+    definite: bool
+    fair_spread: float  # see `System`
+
+
+def equilibrate(K: PETSc.Mat, candidates: Mask) -> Equilibrated:
+    """Return scaled copies of the blocks of K, for these multipliers."""
+    pairs, comm = Pairs(K), K.comm.tompi4py()
+    fixed = pairs.is_alone()
+    size, pinned, is_guess = _pivots(pairs, candidates & ~fixed, fixed)
+    # A Dirichlet row needs no penalty, whichever field it is in.
+    is_multiplier = candidates & ~(pinned if anywhere(comm, candidates & ~pinned) else fixed)
+    if not anywhere(comm, is_multiplier) or not anywhere(comm, ~is_multiplier):
+        raise IPMError("The operator is not a saddle point system: it needs both primal and multiplier rows.")
+    split, parts = Split(is_multiplier), [matrices.index_set(K, rows) for rows in (~is_multiplier, is_multiplier)]
+    A, Bt, B, minus_C = blocks = [K.createSubMatrix(rows, columns) for rows in parts for columns in parts]
+    if not all(block.norm(PETSc.NormType.INFINITY) for block in (B, Bt)):
+        raise IPMError("The operator is not a saddle point system: an off-diagonal block is zero.")
+
+    u, diagonal, factors = split.u, pairs.diagonal, _row_factors(pairs, size, is_multiplier)[split.u]
+    sign, definite = sign_of(comm, diagonal[u], fixed[u])
+    upper, stiffness = factors * np.where(fixed[u], np.sign(diagonal[u]), sign), factors * size[u]
+    lower, schur = _match_rows(B, matrices.scale(Bt, upper), diagonal[split.p], stiffness**-0.5)
+    for block, scaling in (A, upper), (B, lower), (minus_C, lower):
+        matrices.scale(block, scaling)
+    row_scale, felt = split.join(upper, lower), np.zeros(split.size)
+    if anywhere(comm, pairs.mirrored[pairs.spread(pinned)]):
+        # A pinned unknown is as stiff as the other rows find it.
+        felt = pairs.products(pairs.mirrored, pairs.mirrored)(row_scale**2 * inverse(split.join(stiffness, schur)))
+    pairs.destroy()
+    fair = FAIR_SPREAD_OF_GUESS if is_guess or anywhere(comm, factors != 1) else FAIR_SPREAD
+    weights, fair = Weights.of(comm, stiffness, pinned[u], felt[u]), 0 if anywhere(comm, pinned & ~fixed) else fair
+    return Equilibrated(is_multiplier, split, blocks, row_scale, stiffness, schur, weights, sign, definite, fair)
+
+
+def _pivots(pairs: Pairs, is_multiplier: Mask, fixed: Mask) -> tuple[Array, Mask, bool]:
+    """Return the size of each row's pivot, the rows that pin an unknown, and whether any size is a guess."""
     comm, diagonal, is_free = pairs.comm, np.abs(pairs.diagonal), ~is_multiplier & ~fixed
     coupling = pairs.products(pairs.entries, pairs.mirrored)
 
@@ -50,8 +103,9 @@ def pivots(pairs: Pairs, is_multiplier: Mask, fixed: Mask) -> tuple[Array, Mask]
 
     constraints, unknowns = sums(comm, is_multiplier.sum(), is_free.sum())
     size = with_constraints(_relieved(pairs, size, load, CAPACITY * max(1, constraints / (unknowns or 1))))
+    is_guess = anywhere(comm, is_loose | (is_free & (size > NOTABLE_RAISE * diagonal)))
     pinned = (diagonal > 0) & (coupling(inverse(size)) < PINNED * diagonal)
-    return np.where(fixed, diagonal, fill_zeros(comm, size)), pinned | fixed
+    return np.where(fixed, diagonal, fill_zeros(comm, size)), pinned | fixed, is_guess
 
 
 def _relieved(pairs: Pairs, size: Array, load: Action, capacity: float) -> Array:
@@ -70,7 +124,7 @@ def _relieved(pairs: Pairs, size: Array, load: Action, capacity: float) -> Array
     return raised if anywhere(pairs.comm, raised > NOTABLE_RAISE * size) else size
 
 
-def row_factors(pairs: Pairs, size: Array, is_multiplier: Mask) -> Array:
+def _row_factors(pairs: Pairs, size: Array, is_multiplier: Mask) -> Array:
     """Return factors that undo rows of A whose units differ from their columns', or ones if there are none.
 
     Their logarithms t make t_i − t_j nearest to log |K_ji / K_ij|, in least squares.
@@ -99,7 +153,7 @@ def row_factors(pairs: Pairs, size: Array, is_multiplier: Mask) -> Array:
     return np.where(is_multiplier, 1, factors / typical(comm, factors[~is_multiplier]))
 
 
-def match_rows(B: PETSc.Mat, Bt: PETSc.Mat, corner: Array, weights: Array) -> tuple[Array, Array]:
+def _match_rows(B: PETSc.Mat, Bt: PETSc.Mat, corner: Array, weights: Array) -> tuple[Array, Array]:
     """Return the factors that bring each row of B nearest to Bᵀ, and the size of the Schur complement's diagonal.
 
     `corner` is the diagonal of the (2,2) block, and `weights` are the inverse roots of the size of A's.

@@ -15,8 +15,8 @@ Block = Callable[[Array, bool], Array]  # applies a block of K or, given True, t
 
 # An operator that moves by less than this has only been assembled again, in another order.
 UNCHANGED = 1e-14
-# Rows or columns of one kind that differ more in size may hide each other's errors, if the equilibration is wrong.
-FAIR_SPREAD = 1e3
+# Rows or columns of one kind that differ more in size may hide each other's errors, though the diagonal shows it.
+FAIR_SPREAD = 1e6
 
 
 def _selection(mask: Mask) -> slice | Indices:
@@ -72,7 +72,7 @@ class System:
     definite: bool = False  # whether the inner matrix can be factored without pivoting, if it is symmetric
     whole: Callable[[], Penalised] | None = None  # K itself, to factor as a last resort, if it has entries
     schur_diagonal: Array | None = None  # the size of that of B diag(A)⁻¹Bᵀ + C, if M does not show it
-    has_huge_entries: bool = False  # on the diagonal, which pin their unknowns
+    fair_spread: float = FAIR_SPREAD  # less if the equilibration is partly a guess
     weighted: bool = False  # whether M follows the local size of A
     interior_share: float | None = None  # of a cell's unknowns that can be condensed; None without cells
     nearest_singular: float = np.inf  # the angle by which the mesh misses a singular vertex, if that is known
@@ -89,7 +89,7 @@ class System:
             self.equilibration = self.join(self.weights.row, self.schur_diagonal**-0.5)
         rows, columns = self.equilibration * np.abs(self.row_scale), self.equilibration[self.p]
         factors = rows[self.u][~self.weights.fixed], rows[self.p], self.weights.size, columns
-        self.is_well_scaled = not self.has_huge_entries and max(spread(self.comm, x) for x in factors) <= FAIR_SPREAD
+        self.is_well_scaled = max(spread(self.comm, x) for x in factors) <= self.fair_spread
         unit = self.join(1 / self.weights.size, self.balance[self.p])
         x, y = (unit * probe(self.comm, self.split.size, seed) for seed in (1, 2))
         y[self.u] *= ~self.weights.fixed  # or a huge diagonal entry would hide all the rest
