@@ -44,8 +44,7 @@ def cell_nodes(V: fd.FunctionSpace) -> Indices:
     if not mesh.extruded:
         return node_map.values
     layers = np.arange(mesh.layers - 1)[:, None]
-    if mesh.extruded_periodic:
-        quotient = node_map.offset_quotient
+    if mesh.extruded_periodic and (quotient := node_map.offset_quotient) is not None:
         layers = (layers + quotient) % (mesh.layers - 1) - quotient % (mesh.layers - 1)
     return (node_map.values[:, None, :] + layers * node_map.offset).reshape(-1, node_map.arity)
 

@@ -40,9 +40,16 @@ def find(K: PETSc.Mat, dm: PETSc.DM | None, prefix: str, has_entries: bool, **hi
         return None
     if not isinstance(form, ufl.Form) or form.arguments()[0].function_space().dof_dset.layout_vec.size != K.size[0]:
         return None
+    if form.base_form_operators() and not _has_blocks(expand_derivatives(form)):
+        return None
     # Firedrake obeys the presets' -mat_type without telling PETSc, which would then report it as unused.
     PETSc.Options(prefix).hasName("mat_type")
     return MixedForm(BilinearForm(form, parameters, tuple(bcs), appctx), ctx._x if ctx else None, **hints)
+
+
+def _has_blocks(form: ufl.BaseForm) -> bool:
+    """Return whether Firedrake can cut a form into blocks, which it cannot if that interpolates an argument."""
+    return isinstance(form, ufl.Form) and all(len(each.arguments()) < 2 for each in form.base_form_operators())
 
 
 class MixedForm:
@@ -125,7 +132,10 @@ class MixedForm:
         is_plain = all(isinstance(bc, fd.DirichletBC) for bc in self._whole.bcs)
         if not is_plain or len(self._whole.ufl.ufl_domains()) > 1 or any(is_real(self._W[i]) for i in primal):
             raise Unsuitable
-        ours, theirs = _marked(subspace(self._W, primal), self._bcs(primal)), _marked(self._W, self._whole.bcs)
+        bcs = self._bcs(primal)
+        if not all(bc.sub_domain for bc in bcs):
+            raise Unsuitable
+        ours, theirs = _marked(subspace(self._W, primal), bcs), _marked(self._W, self._whole.bcs)
         # This also finds conditions on a multiplier.
         is_primal = np.repeat([i in primal for i in range(len(self._W))], self.sizes)
         if self._W.comm.allreduce(bool(theirs[~is_primal].any() or (theirs[is_primal] != ours).any()), MPI.LOR):

@@ -1,14 +1,18 @@
 """The solver as a Krylov method."""
 
 from dataclasses import replace
+from functools import partial
 
 from petsc4py import PETSc
 
-from petsc_ipm.linalg.arrays import Array, values
+from petsc_ipm.errors import Reason, SolveFailure
+from petsc_ipm.linalg.arrays import Array, MatAction, norm, values
+from petsc_ipm.method.krylov import Krylov
 from petsc_ipm.options import Options
 from petsc_ipm.plugin.columns import Columns
 from petsc_ipm.plugin.context import Owner, Plugin
 from petsc_ipm.plugin.solve import Request
+from petsc_ipm.strategy.course import FLEXIBLE_RESTART
 from petsc_ipm.verdict.stopping import Residuals
 
 _PETSC_DEFAULT_MAX_IT = 10000
@@ -52,7 +56,10 @@ class IPMKSP(Plugin):
 
         ksp.pc.setType("none")
         request = Request(transposed, values(x) if ksp.getInitialGuessNonzero() else None, (monitor,))
-        x.setArray(self._solve(ksp, values(b), request))
+        solution = self._solve(ksp, values(b), request)
+        if self.reason > 0 and self._solver and self._solver.solves_stand_in:
+            self._correct(ksp, values(b), solution, transposed)
+        x.setArray(solution)
         K = ksp.getOperators()[0]
         if null_space := (K.getTransposeNullSpace() if transposed else K.getNullSpace()):
             null_space.remove(x)
@@ -60,3 +67,28 @@ class IPMKSP(Plugin):
         self._columns = self._columns or Columns()
         ksp.setConvergedReason(self._columns.worst(b, x, self.reason))
         self._warn(ksp)
+
+    def _correct(self, ksp: PETSc.KSP, b: Array, x: Array, transposed: bool) -> None:
+        """Take x from the preconditioning matrix's solution to that of an operator from finite differences.
+
+        Such an operator has only half the digits, so this is an ordinary Krylov solve to ``-ksp_rtol``.
+        """
+        K, comm = partial(MatAction(ksp.getOperators()[0]), transposed=transposed), ksp.comm.tompi4py()
+        r, result, target = b - K(x), self._result, ksp.rtol * norm(comm, b)
+
+        def precondition(v: Array) -> Array:
+            dx = self._solve(ksp, v, Request(transposed, is_nested=True))
+            result.iterations += self.iterations
+            if self.reason < 0:
+                raise SolveFailure(self.reason, self.message)
+            return dx
+
+        try:
+            if not (size := norm(comm, r)) <= target:
+                krylov = Krylov(comm, FLEXIBLE_RESTART, lambda reductions, _: size * reductions[-1] <= target or None)
+                if not (left := size * krylov.solve("fgmres", K, precondition, r, x).reductions[-1]) <= target:
+                    seen = f"a residual of {left:.1e} is left in the operator's system"
+                    raise SolveFailure(Reason.DIVERGED_MAX_IT, f"The preconditioning matrix is solved, but {seen}.")
+        except SolveFailure as failure:
+            result.reason, result.message = failure.reason, str(failure)
+        self._result = result

@@ -70,7 +70,8 @@ class Solver:
         """Take K as the operator to solve with."""
         self._seen, self.system.K, self.solves_stand_in = (K.getId(), K.stateGet()), self._source, False
         if self._source.mat != K:
-            self.solves_stand_in = not self.system.is_linear(action := MatAction(K))
+            action = MatAction(K)
+            self.solves_stand_in = not (has_entries(K) or self.system.is_linear(action))
             self.system.K = self._source if self.solves_stand_in else action
             self.strategy.adopts(self.solves_stand_in, self.system.has_changed())
 

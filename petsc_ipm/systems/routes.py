@@ -18,7 +18,7 @@ from petsc_ipm.linalg.entries import has_entries, to_aij
 from petsc_ipm.linalg.gram import BlockGram
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.systems.algebraic import AlgebraicRoute
-from petsc_ipm.systems.fields import Field, known_fields, multiplier_fields, multiplier_rows, not_a_saddle, rows_of
+from petsc_ipm.systems.fields import Field, known_fields, multiplier_fields, multiplier_rows, rows_of
 from petsc_ipm.systems.interface import Discretisation, Fields, Operator, Unsuitable
 from petsc_ipm.systems.saddle import System
 from petsc_ipm.systems.supplied import SuppliedRoute
@@ -44,30 +44,57 @@ def read_system(pc: PETSc.PC, options: Options, inner: InnerOptions, hints: Hint
         raise IPMError("petsc_ipm needs a real, double precision PETSc: complex and other builds are not supported.")
     if K.getSize()[0] != K.getSize()[1]:
         raise IPMError(f"The operator is not a saddle point system: its size is {K.getSize()}, which is not square.")
-    # Any PETSc preconditioner is built from the second matrix when the first can only be applied.
-    for mat, (library, back_end) in product((K,) if has_entries(K) else (K, second), BACK_ENDS.items()):
-        if library in sys.modules and not (hints.multipliers or hints.gram or hints.penalty):
-            forms = import_module(back_end).find(mat, dm, options.prefix, has_entries(mat), **form_hints)
-            if forms:
-                return _from_forms(mat, options, inner, forms)
+    mat, forms = (K, None) if hints.penalty else _find_forms(K, second, dm, options, form_hints)
+    if forms and not (hints.multipliers or hints.gram) and (chosen := _multiplier_fields(mat, options, forms)):
+        return _from_forms(mat, options, inner, forms, chosen)
 
-    source = next(filter(has_entries, (K, second)), None)
+    # Any PETSc preconditioner takes its entries from the second matrix when the first has none.
+    source = next(filter(has_entries, (K, second)), mat if forms else None)
     if source is None and not hints.penalty:
         raise IPMError(
             f"The operator (of type {K.getType()}) can only be applied, so the solver needs your penalty operator: "
             "call setPenaltyOperator(A, P) on the Python context, or give an assembled preconditioning matrix."
         )
+    entries = partial(_entries, source, forms)
     if (index_set := hints.multipliers or K.query("ipm_multipliers")) and not options.multiplier_fields:
         rows = rows_of(index_set, K)
     else:
-        rows = multiplier_rows(to_aij(source) if source else K, known_fields(source or K, dm), options)
+        fields = _fields(forms) if forms and forms.sizes[1:] else known_fields(source or K, dm)
+        rows = multiplier_rows(entries() if source else K, fields, options)
     if hints.penalty:
         return SuppliedRoute(K, rows, *hints.penalty, hints.gram).read()
     given = hints.gram or K.query("ipm_gram")
     is_in_second = not given and second != source and has_entries(second)
     gram = partial(_gram_in, second, rows) if is_in_second else lambda: given
-    state = partial(_newton_state, second)
-    return AlgebraicRoute(MatAction(source), options, inner, rows, partial(to_aij, source), gram, state=state).read()
+    return AlgebraicRoute(MatAction(source), options, inner, rows, entries, gram, state=partial(_state, second)).read()
+
+
+def _find_forms(
+    K: PETSc.Mat, second: PETSc.Mat, dm: PETSc.DM | None, options: Options, hints: dict[str, Callable]
+) -> tuple[PETSc.Mat, Discretisation | None]:
+    """Return the operator with its forms or, if it has neither forms nor entries, the second matrix with its own."""
+    for mat, (library, back_end) in product((K,) if has_entries(K) else (K, second), BACK_ENDS.items()):
+        find = import_module(back_end).find if library in sys.modules else None
+        if forms := find and find(mat, dm, options.prefix, has_entries(mat), **hints):
+            return mat, forms
+    return K, None
+
+
+def _entries(K: PETSc.Mat, forms: Discretisation | None) -> PETSc.Mat:
+    return to_aij(K if has_entries(K) else forms.form.matrix(), forms.dense_row) if forms else to_aij(K)
+
+
+def _fields(forms: Discretisation) -> list[Field]:
+    field_of_row = np.repeat(range(len(forms.sizes)), forms.sizes)
+    return [Field(name, field_of_row == i) for i, name in enumerate(forms.names)]
+
+
+def _multiplier_fields(K: PETSc.Mat, options: Options, forms: Discretisation) -> Fields:
+    if len(numbers := range(len(forms.sizes))) == 1:
+        return ()
+    # The form shows most zero blocks at no cost; the values show the rest.
+    may_couple = np.array([[forms.block((i,), (j,)) is not None for j in numbers] for i in numbers])
+    return tuple(multiplier_fields(K, _fields(forms), options, may_couple))
 
 
 def linearisation_point(second: PETSc.Mat) -> PETSc.Vec | None:
@@ -75,7 +102,7 @@ def linearisation_point(second: PETSc.Mat) -> PETSc.Vec | None:
     return second.query("__SNES_latest_X")
 
 
-def _newton_state(second: PETSc.Mat) -> Array | None:
+def _state(second: PETSc.Mat) -> Array | None:
     state = linearisation_point(second)
     return values(state) if state and state.getSize() == second.getSize()[1] else None
 
@@ -92,31 +119,19 @@ def _gram_in(preconditioning: PETSc.Mat, rows: Mask) -> PETSc.Mat | None:
     return block if BlockGram.from_matrix(block) else matrices.diagonal_matrix(np.abs(diagonal), comm)
 
 
-def _from_forms(K: PETSc.Mat, options: Options, inner: InnerOptions, forms: Discretisation) -> System:
-    numbers = range(len(forms.sizes))
-    field_of_row = np.repeat(numbers, forms.sizes)
-    fields = [Field(name, field_of_row == i) for i, name in enumerate(forms.names)]
-
-    # The form shows most zero blocks at no cost; the values show the rest.
-    may_couple = np.array([[forms.block((i,), (j,)) is not None for j in numbers] for i in numbers])
-    if not (chosen := tuple(multiplier_fields(K, fields, options, may_couple))):
-        seen = "no field forms a saddle with the others" if fields[1:] else "its function space is not mixed"
-        raise not_a_saddle(options, seen, fields)
+def _from_forms(K: PETSc.Mat, options: Options, inner: InnerOptions, forms: Discretisation, chosen: Fields) -> System:
     with suppress(Unsuitable):
         return VariationalRoute(MatAction(K), options, inner, forms, chosen).read()
     if forms.insists_on_penalty:
         warn(K.comm.tompi4py(), "The penalty form given is not BᵀM⁻¹B for the inner product of Q, so it is not used.")
-    operator = _operator(options, inner, forms, tuple(i for i in numbers if i not in chosen))
+    operator = _operator(options, inner, forms, tuple(i for i in range(len(forms.sizes)) if i not in chosen))
     grams = [forms.gram(i) for i in chosen]
-
-    def entries() -> PETSc.Mat:
-        return to_aij(K if has_entries(K) else forms.form.matrix(), forms.dense_row)
 
     def gram() -> PETSc.Mat:
         blocks = [[M.matrix() if M is N else None for N in grams] for M in grams]
         return PETSc.Mat().createNest(blocks, comm=K.comm) if grams[1:] else blocks[0][0]
 
-    rows = np.isin(field_of_row, chosen)
+    rows, entries = np.any([_fields(forms)[i].rows for i in chosen], axis=0), partial(_entries, K, forms)
     return AlgebraicRoute(MatAction(K), options, inner, rows, entries, gram, chosen, forms.state, operator).read()
 
 
