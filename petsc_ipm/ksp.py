@@ -9,7 +9,6 @@ from petsc_ipm.errors import Reason, SolveFailure
 from petsc_ipm.linalg.arrays import Array, MatAction, norm, values
 from petsc_ipm.method.krylov import Krylov
 from petsc_ipm.options import Options
-from petsc_ipm.plugin.columns import Columns
 from petsc_ipm.plugin.context import Owner, Plugin
 from petsc_ipm.plugin.solve import Request
 from petsc_ipm.strategy.course import FLEXIBLE_RESTART
@@ -26,7 +25,6 @@ class IPMKSP(Plugin):
     """
 
     _owner_kind = "ksp"
-    _columns: Columns | None = None
 
     def setUp(self, ksp: PETSc.KSP) -> None:
         # PETSc is about to set up the KSP's own PC, which by default factors the indefinite K.
@@ -64,8 +62,7 @@ class IPMKSP(Plugin):
         if null_space := (K.getTransposeNullSpace() if transposed else K.getNullSpace()):
             null_space.remove(x)
         ksp.setIterationNumber(self.iterations)
-        self._columns = self._columns or Columns()
-        ksp.setConvergedReason(self._columns.worst(b, x, self.reason))
+        ksp.setConvergedReason(self._worst(b, x, self.reason))
         self._warn(ksp)
 
     def _correct(self, ksp: PETSc.KSP, b: Array, x: Array, transposed: bool) -> None:

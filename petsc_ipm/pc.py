@@ -4,8 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.errors import Reason
-from petsc_ipm.linalg.arrays import values
-from petsc_ipm.plugin.columns import Columns
+from petsc_ipm.linalg.arrays import Array, values
 from petsc_ipm.plugin.context import Plugin
 from petsc_ipm.plugin.solve import Request
 
@@ -22,24 +21,21 @@ class IPMPC(Plugin):
     """
 
     _owner_kind = "pc"
-    # The columns that PETSc hands to `apply` in one go, and those that it runs a whole KSP on.
-    _applied: Columns | None = None
-    _solved: Columns | None = None
-    _outer_iterates = False
+    _is_nested = _outer_iterates = False  # whether this right-hand side, and the next, come from an outer iteration
 
     def setUp(self, pc: PETSc.PC) -> None:
         self._set_up(pc)
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         # PETSc would hold a failure of the last solve against this one.
-        pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        _report(pc, Reason.ITERATING)
         ksp.setConvergedReason(Reason.ITERATING)
-        self._applied, self._outer_iterates = None, ksp.getType() not in ("preonly", "none")
+        self._is_nested, self._outer_iterates = False, ksp.getType() not in ("preonly", "none")
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self._outer_iterates:
-            self._solved = self._solved or Columns()
-            ksp.setConvergedReason(self._solved.worst(b, x, ksp.getConvergedReason()))
+            ksp.setConvergedReason(self._worst(b, x, ksp.getConvergedReason()))
+        self._is_nested = self._outer_iterates = False
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._apply(pc, b, x, transposed=False)
@@ -47,13 +43,30 @@ class IPMPC(Plugin):
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._apply(pc, b, x, transposed=True)
 
+    def matApply(self, pc: PETSc.PC, B: PETSc.Mat, X: PETSc.Mat) -> None:
+        self._apply_to_columns(pc, B, X, transposed=False)
+
+    def matApplyTranspose(self, pc: PETSc.PC, B: PETSc.Mat, X: PETSc.Mat) -> None:
+        self._apply_to_columns(pc, B, X, transposed=True)
+
     def _apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
-        is_nested = self._outer_iterates and self._applied is not None  # the first right-hand side is the user's
-        x.setArray(self._solve(pc, values(b), Request(transposed, is_nested=is_nested)))
-        self._applied = self._applied or Columns()
-        failed = self._applied.worst(b, x, self.reason) < 0
-        pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR if failed else PETSc.PC.FailedReason.NOERROR)
-        if self.reason < 0:
-            # An outer Krylov method notices a failed PC only by a norm that is not finite.
-            x.set(np.inf)
+        x.setArray(self._solution(pc, values(b), transposed))
+        self._is_nested = self._outer_iterates
+
+    def _apply_to_columns(self, pc: PETSc.PC, B: PETSc.Mat, X: PETSc.Mat, transposed: bool) -> None:
+        reasons = []
+        for b, x in zip(B.getDenseArray(readonly=True).T, X.getDenseArray().T, strict=True):
+            x[:] = self._solution(pc, b, transposed)
+            reasons.append(self.reason)
+        _report(pc, self._worst(B, X, min(reasons, default=Reason.CONVERGED_ITS)))
+
+    def _solution(self, pc: PETSc.PC, b: Array, transposed: bool) -> Array:
+        x = self._solve(pc, b, Request(transposed, is_nested=self._is_nested))
+        _report(pc, self.reason)
         self._warn(pc)
+        # An outer Krylov method notices a failed PC only by a norm that is not finite.
+        return np.full(len(b), np.inf) if self.reason < 0 else x
+
+
+def _report(pc: PETSc.PC, reason: int) -> None:
+    pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR if reason < 0 else PETSc.PC.FailedReason.NOERROR)

@@ -206,8 +206,9 @@ def compare(seeds):
         counts["converged with an error above 1e-6"] += outcome != "refused" and not ours <= 1e-6
         if outcome != "right" or ours > 1e-6:
             PETSc.Sys.Print(seed, outcome, *system.choices.values(), len(system.b), ours, f"LU {theirs}", sep=" | ")
-    PETSc.Sys.Print(*(f"{name}: {count}" for name, count in counts.items()), sep="\n")
+    return counts
 
 
 if __name__ == "__main__":
-    compare(range(int(sys.argv[1]), int(sys.argv[2]) + 1))
+    for name, count in sorted(compare(range(int(sys.argv[1]), int(sys.argv[2]) + 1)).items()):
+        PETSc.Sys.Print(f"{name}: {count}")

@@ -21,14 +21,14 @@ KSP = {"ksp_type": "python", "ksp_python_type": "petsc_ipm.IPMKSP"}
 
 
 @contextmanager
-def warns(pattern):
-    """Expect exactly one of the solver's warnings, on the first rank."""
+def warns(pattern, once=True):
+    """Expect one of the solver's warnings, on the first rank, and no other."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", IPMWarning)
         yield
     messages = PETSc.COMM_WORLD.tompi4py().bcast([str(w.message) for w in caught if w.category is IPMWarning])
-    assert len(messages) == 1, messages
-    assert re.search(pattern, messages[0]), messages[0]
+    assert len(messages) == 1 if once else messages, messages
+    assert all(re.search(pattern, message) for message in messages), messages
 
 
 @contextmanager
@@ -43,6 +43,11 @@ def refuses(pattern):
 
 def relative(x, reference):
     return np.linalg.norm(x - reference) / np.linalg.norm(reference)
+
+
+def backward_error(K, x, b):
+    """Oettli and Prager's."""
+    return np.max(np.abs(b - K @ x) / (np.abs(K) @ np.abs(x) + np.abs(b)))
 
 
 def gathered(x):
@@ -106,6 +111,18 @@ def view_of(ksp, path):
     comm.barrier()
     with open(path) as file:
         return file.read()
+
+
+class ApplyOnly:
+    def __init__(self, mat):
+        self.mat = mat
+
+    def mult(self, _, x, y):
+        self.mat.mult(x, y)
+
+
+def apply_only(mat):
+    return PETSc.Mat().createPython(mat.getSizes(), ApplyOnly(mat))
 
 
 class Solver:

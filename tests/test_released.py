@@ -33,7 +33,7 @@ SIGNATURES = {
 }
 RESULTS = {
     int: "iterations first_stage_iterations inner_iterations reason factorisations",
-    float: "residual rate inf_sup error_estimate rho",
+    float: "residual rate inf_sup error_estimate rho backward_error",
     list: "history first_stage_history",
     str: "message",
 }

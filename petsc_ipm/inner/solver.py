@@ -13,10 +13,11 @@ from petsc_ipm.systems.interface import Operator
 
 # MUMPS's numbers: controls, their values, and the errors that more workspace cures.
 _ORDERING, _SCALING, _EXTRA_WORKSPACE, _FIND_NULL_PIVOTS, _NULL_PIVOTS = 7, 8, 14, 24, 28
-_PIVOT_THRESHOLD, _NULL_PIVOT_VALUE = 1, 5
+_PIVOT_THRESHOLD, _NULL_PIVOT_THRESHOLD, _NULL_PIVOT_VALUE = 1, 3, 5
 _ORDERINGS = {"AMD": 0, "PORD": 4}
 _WORKSPACE_ERRORS = {-8, -9, -11, -12, -14, -15, -17, -20}
 _ZERO_PIVOTS = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT
+NULL_PIVOT, HELD_PIVOT = 1e-13, 1e150  # a pivot that rounding explains, and the one that replaces it
 DEPENDENT = 1e-8  # a unit vector with less than this outside the span of the others adds only rounding to it
 
 
@@ -82,7 +83,9 @@ class InnerSolver:
         is_tuned = any(map(PETSc.Options(prefix).hasName, ["mat_mumps_cntl_1", "mat_mumps_icntl_8"]))
         for _ in range(7):
             if by_mumps and pivot is None:
-                self._tune(self.ksp, {_FIND_NULL_PIVOTS: 1}, {_NULL_PIVOT_VALUE: 1e150})
+                self._tune(
+                    self.ksp, {_FIND_NULL_PIVOTS: 1}, {_NULL_PIVOT_THRESHOLD: NULL_PIVOT, _NULL_PIVOT_VALUE: HELD_PIVOT}
+                )
             elif by_mumps and not is_tuned:
                 self._tune(self.ksp, {_SCALING: 7 if pivot else 0}, {_PIVOT_THRESHOLD: 0.01 if pivot else 0.0})
             with self.context(), overridden(prefix, self._workspace):
@@ -126,8 +129,8 @@ class InnerSolver:
             raise SolveFailure(
                 PC_FAILED,
                 f"The inner solver did not converge ({reason_name(ksp.getConvergedReason())} after "
-                f"{ksp.getIterationNumber()} iterations). Try a stronger -{prefix}pc_type, a larger "
-                f"-{prefix}ksp_max_it or a smaller rho.",
+                f"{ksp.getIterationNumber()} iterations). Choose a stronger -{prefix}pc_type, or leave "
+                f"-{prefix}* unset.",
             )
         return self._outside_kernel(self._scaling * values(self._x))
 

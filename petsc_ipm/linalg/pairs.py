@@ -22,7 +22,9 @@ class Pairs:
         self.numbers = np.arange(*K.getOwnershipRange(), dtype=self._columns.dtype)
         on_diagonal = self._columns == self.spread(self.numbers)
         self.entries[on_diagonal] = self.mirrored[on_diagonal] = 0
-        self._unit = largest(self.comm, self.entries) or 1.0  # keeps the products from overflowing
+        self._unit = (
+            max(largest(self.comm, x) for x in (self.entries, self.diagonal)) or 1.0
+        )  # keeps the products from overflowing
         self._mats: list[PETSc.Mat] = []
 
     def spread(self, by_row: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from petsc_ipm.linalg.arrays import Action, Array, largest, probe, sums
+from petsc_ipm.linalg.arrays import Action, Array, anywhere, largest, probe, sums
 from petsc_ipm.linalg.gram import Gram
 from petsc_ipm.systems.saddle import System
 
@@ -28,7 +28,7 @@ class Step:
         if M is None:
             return self.solve(r) * system.join(1, 1 if rho == lam else rho / lam)
         r_u, r_p = r[system.u], r[system.p]
-        load = r_u + lam * system.Bt(M.solve(r_p), transposed) if lam else r_u
+        load = r_u + lam * system.Bt(M.solve(r_p), transposed) if lam and anywhere(system.comm, r_p) else r_u
         du = self.solve(load)  # δu = (A + λP)⁻¹ (r_u + λBᵀM⁻¹r_p)
         dp = rho * M.solve(system.B(du, transposed) - r_p)  # δp = ρM⁻¹(Bδu − r_p)
         return system.join(du, dp)

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from petsc_ipm.errors import SolveFailure, warn
 from petsc_ipm.linalg.arrays import Array
 from petsc_ipm.options import InnerOptions, Options
+from petsc_ipm.plugin.columns import Block, Columns
 from petsc_ipm.plugin.report import Result, view
 from petsc_ipm.plugin.solve import Request, Solve
 from petsc_ipm.plugin.solver import Solver
@@ -61,6 +62,7 @@ class Plugin:
     _solver: Solver | None = None
     _failure: Result | None = None  # to read the operator, for the next solve to report
     _result = Result()
+    _columns: Columns | None = None
     _heard: dict | None = None  # the warnings so far
 
     @property
@@ -154,17 +156,26 @@ class Plugin:
                 self.reset(None)
             self._set_up(owner)
             x, result = attempt(solver := self._solver)
-        # Factors of a singular K can refine an answer, but would hide a u that is not unique, and shift p.
-        if result.needs_last_resort and solver and (last_resort := solver.last_resort(result.reason > 0)):
-            other = attempt(last_resort, request._replace(guess=x) if result.reason > 0 else request)
-            if other[1].reason > 0:
-                x, result = other[0], other[1].after(result)
+        if result.needs_last_resort and solver:
+            is_refining = result.reason > 0
+            if last_resort := solver.last_resort(is_refining):
+                y, other = attempt(last_resort, request._replace(guess=x) if is_refining else request)
+            # On a singular K, a doubtful answer may only be hiding incompatible data.
+            if last_resort and other.reason > 0 and (is_refining or not (other.has_doubts and last_resort.is_singular)):
+                x, result = y, other.after(result)
+            elif result.unconfirmed:
+                result.warnings.append(result.unconfirmed)
         if not (solver and solver.is_usable):
             self.reset(None)  # so that the next solve tries again
         self._result = result
         if options.converged_reason:
             _print(owner, result.summary(options.prefix))
         return x
+
+    def _worst(self, b: Block, x: Block, reason: int) -> int:
+        """Return this reason, or the failure of an earlier column of the same ``KSPMatSolve``."""
+        self._columns = self._columns or Columns()
+        return self._columns.worst(b, x, reason)
 
     def _warn(self, owner: Owner) -> None:
         """Issue the last solve's warnings: last of all, since the user may have made them errors."""

@@ -27,6 +27,7 @@ class Result:
     inf_sup: float | None = None
     error_estimate: float | None = None
     has_doubts: bool = False  # whether rows were excused as vanishing in an equilibration that may be wrong
+    unconfirmed: str = ""  # the warning that is due if the last resort cannot settle them
     warnings: list[str] = field(default_factory=list)
     decisions: list[str] = field(default_factory=list)
 
@@ -38,7 +39,7 @@ class Result:
         """Return this outcome of the last resort, with the decisions that led to it."""
         seen = "left its answer in doubt" if earlier.reason > 0 else f"failed with {reason_name(earlier.reason)}"
         turn = f"after {earlier.iterations} steps: a factorisation of the whole system, as the penalty {seen}"
-        warnings = earlier.warnings if self.has_doubts else []
+        warnings = earlier.warnings if self.has_doubts or earlier.reason < 0 else []
         return replace(self, warnings=warnings, decisions=[*earlier.decisions, turn, *self.decisions])
 
     def summary(self, prefix: str) -> str:

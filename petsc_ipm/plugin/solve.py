@@ -13,7 +13,7 @@ from petsc_ipm.plugin.report import Result
 from petsc_ipm.plugin.solver import Solver
 from petsc_ipm.plugin.stage import Role, Stage
 from petsc_ipm.verdict.backward import BackwardError
-from petsc_ipm.verdict.causes import caveat, needs_penalty
+from petsc_ipm.verdict.causes import caveat, nearly_singular, needs_penalty, unconfirmed
 from petsc_ipm.verdict.compatibility import PROJECTION_ERROR, Defect
 from petsc_ipm.verdict.stopping import STALLED_ROUNDING, Residuals
 
@@ -56,6 +56,9 @@ class Solve:
             self._run_stages(self._b.copy(), project)
         except SolveFailure as failure:
             result.reason, result.message = failure.reason, str(failure)
+            # Should the last resort succeed, it would be no surer of a nearly singular mode.
+            main = [stage for stage in self._stages if not stage.is_first and self._system.is_well_scaled]
+            result.warnings = [text for stage in main if (text := nearly_singular(stage.test, stage.now))]
             if failure.reason == PC_FAILED and self._options.lam == 0:
                 result.message += f" Or A is singular. {needs_penalty(self._options)}"
         result.inner_iterations = self._solver.inner_iterations - inner_before
@@ -97,6 +100,8 @@ class Solve:
         if not (options.its or self._solver.strategy.plan.is_whole):
             self._result.warnings += filter(None, [caveat(options, stage.test, stage.now, system.nearest_singular)])
             has_catch = bool(self._result.warnings) or anywhere(system.comm, b != self._b)
+            if self._result.has_doubts and system.whole and stage.verdict:
+                self._result.unconfirmed = unconfirmed(stage.test, stage.verdict)
             self._result.has_doubts |= has_catch and not system.is_well_scaled
 
     def _stage(self, b: Array, x: Array, role: Role, remedy: Callable[[Stage], None] | None = None) -> Stage:

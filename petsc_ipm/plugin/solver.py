@@ -43,7 +43,8 @@ class Solver:
 
     @property
     def is_usable(self) -> bool:
-        return bool(self.inner or (self._last_resort and self._last_resort.inner))
+        """Whether it can solve, by the penalty or by a last resort that is ready."""
+        return bool(self.inner or (self._last_resort and self.last_resort(is_refining=False)))
 
     def is_outdated(self, K: PETSc.Mat, second: PETSc.Mat) -> bool:
         """Return whether building it anew for a PC's operators would give another inner solver."""
@@ -90,13 +91,23 @@ class Solver:
             self.failure = error.reason, str(error)
         PETSc.garbage_cleanup(system.comm)
 
-    def last_resort(self, may_be_singular: bool) -> "Solver | None":
-        """Return the solver that factors K itself, if the strategy has one and it is of use."""
-        if self._last_resort is None and self.strategy.has_last_resort:
+    def last_resort(self, is_refining: bool) -> "Solver | None":
+        """Return the solver that factors K itself, to refine an answer or to find one, if the strategy allows.
+
+        Factors of a singular K would hide a u that is not unique, so they count only if the penalty has shown it is.
+        """
+        if not self.strategy.has_last_resort(is_refining):
+            return None
+        if self._last_resort is None:
             self._last_resort = Solver(self.system, self._options, self._inner_options, LastResort)
             self.factorisations += 1
-        inner = self._last_resort and self._last_resort.inner
-        return self._last_resort if inner and (may_be_singular or not inner.null_pivots()) else None
+        return (
+            self._last_resort if self._last_resort.inner and (self.inner or not self._last_resort.is_singular) else None
+        )
+
+    @property
+    def is_singular(self) -> bool:
+        return bool(self.inner and self.inner.null_pivots())
 
     def _drop_last_resort(self) -> None:
         if self._last_resort:

@@ -52,10 +52,17 @@ class Stage:
     ) -> None:
         self._solver, self._system, self._options, self._transposed = solver, solver.system, options, role.transposed
         self._observe, self._make_compatible, self._gauge = observe, make_compatible, Gauge(solver.system, b, role.unit)
-        self.test = StoppingTest(solver.system.scale, options.rtol, role.absolute, floor=role.floor)
+        self.test = StoppingTest(
+            solver.system.scale,
+            options.rtol,
+            role.absolute,
+            is_well_scaled=solver.system.is_well_scaled,
+            floor=role.floor,
+        )
         course = Refinement if solver.strategy.plan.is_whole else Course
         self.course = course(solver.strategy, options, self.test, make_compatible is not None)
         self.b, self.x, self.is_first, self.solves, self._move = b, x, role.is_first, 0, Move.STEP
+        self._given = b if make_compatible is None else b.copy()  # whose rounding errors a projection leaves behind
         self.history: list[float] = []  # ‖Du − g‖ after each inner solve
         self._iterates: deque[Array] = deque(maxlen=2)  # the last that steps have led to, if the verdict needs them
         self.verdict: Verdict | None = None  # on x, if it has been asked for
@@ -123,7 +130,7 @@ class Stage:
         change = self.x - self._iterates[0] if len(self._iterates) == 2 else None
         with PETSc.Log.Event("IPMVerdict"):
             measure = BackwardError(self._system, self._transposed)
-            self.verdict = measure(self.x, self.b, r, change, self.test.backward_tolerance)
+            self.verdict = measure(self.x, self._given, r, change, self.test.backward_tolerance)
         return self.verdict
 
     def _record(self, reduction: float = 1.0) -> None:

@@ -62,7 +62,7 @@ class Course:
         if options.acceleration == "cg" and not strategy.traits.symmetric:
             raise IPMError(f"{options.flag('acceleration')} cg needs a symmetric operator. Use gmres or auto.")
         self._strategy, self._options, self._test = strategy, options, test
-        self.acceptance = Acceptance(test.backward_tolerance, not strategy.inexactness, strategy.traits.is_well_scaled)
+        self.acceptance = Acceptance(test.backward_tolerance, not strategy.inexactness, test.is_well_scaled)
         self.decisions: list[str] = []
         self.method = "cg" if options.acceleration == "cg" else "gmres"  # on the multiplier
         self._is_balanced = strategy.plan.rho == strategy.plan.lam  # whether steps satisfy the first equation
@@ -96,8 +96,8 @@ class Course:
         # A guess need not satisfy the first equation, so the first step says nothing of the rate.
         self._move, self._due, self._seen = move, None, [] if move is Move.STEP and solves == 0 else [now]
         if move is Move.PROJECT:
-            # With an inexact inner solver the projection is inexact too, and what it leaves may need another.
-            self._project_below = PROJECTION_ERROR * now.defect if self._strategy.inexactness else 0.0
+            # What a projection leaves may need another, if the data held little else or the inner solver is inexact.
+            self._project_below = PROJECTION_ERROR * now.defect
             self._test.inf_sup = None
         if move in (Move.PROJECT, Move.RAISE_RHO):
             self._test.rate = None

@@ -42,7 +42,6 @@ class Traits(NamedTuple):
     definite: bool = True
     interior_share: float | None = None
     has_entries: bool = False
-    is_well_scaled: bool = True
     has_kernel: bool = False  # whether u has a null space
 
 
@@ -91,13 +90,13 @@ class Strategy:
         change = f"the operator has {'' if has_changed else 'not '}changed"
         return self._decide("retry", has_changed or had_risen, "an earlier solve raised rho" if had_risen else change)
 
-    @property
-    def has_last_resort(self) -> bool:
-        """Whether to factor K itself if the penalty fails: not against the user's choice of iteration or memory."""
+    def has_last_resort(self, is_refining: bool) -> bool:
+        """Return whether to factor K itself. That may refine any answer, but not replace the user's own iteration."""
         options, inner = self._options, self._inner
-        is_free = all(value is None for value in (options.rho, options.lam, options.its, options.max_it))
+        given = options.rho, options.lam, options.its, options.max_it
+        is_free = all(value is None for value in given) and options.acceleration == "auto"
         can_factor = self.traits.has_entries and inner.pivots and not (inner.single or inner.pc_type == "cholesky")
-        return is_free and options.acceleration == "auto" and can_factor and not self.plan.is_whole
+        return can_factor and (is_free or is_refining)
 
     def settle(self, traits: Traits, attempt: Callable[[Plan], float | None], rise: float = 1.0) -> None:
         """Find a plan that works, or raise `SolveFailure`.

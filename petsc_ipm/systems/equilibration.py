@@ -67,7 +67,9 @@ def equilibrate(K: PETSc.Mat, candidates: Mask) -> Equilibrated:
     row_scale, felt = split.join(upper, lower), np.zeros(split.size)
     if anywhere(comm, pairs.mirrored[pairs.spread(pinned)]):
         # A pinned unknown is as stiff as the other rows find it.
-        felt = pairs.products(pairs.mirrored, pairs.mirrored)(row_scale**2 * inverse(split.join(stiffness, schur)))
+        felt = pairs.products(column := pairs.mirrored * pairs.spread(pinned), column)(
+            row_scale**2 * inverse(split.join(stiffness, schur))
+        )
     pairs.destroy()
     fair = FAIR_SPREAD_OF_GUESS if is_guess or anywhere(comm, factors != 1) else FAIR_SPREAD
     weights, fair = Weights.of(comm, stiffness, pinned[u], felt[u]), 0 if anywhere(comm, pinned & ~fixed) else fair
@@ -86,15 +88,18 @@ def _pivots(pairs: Pairs, is_multiplier: Mask, fixed: Mask) -> tuple[Array, Mask
     # A row of A may be far from its diagonal in size, as under strong convection.
     size = is_free * diagonal
     size = np.where(size > 0, size, is_free * coupling(inverse(size)))
-    is_empty = is_free & (size == 0) & (coupling(1.0 * is_free) == 0)
+    is_empty = is_free & (size == 0) & (coupling(is_free / typical(comm, diagonal)) == 0)
     size = (is_free & ~is_empty) * fill_zeros(comm, size)
     for _ in range(SWEEPS):
         size = is_free * np.sqrt(size) * np.sqrt(coupling(inverse(size)) + diagonal * (diagonal * inverse(size)))
-    # An unknown that A does not hold is as stiff as its constraints make it.
-    for _ in range(SWEEPS if anywhere(comm, is_empty) else 0):
-        size = np.where(is_free & (size == 0), coupling(is_multiplier * inverse(with_constraints(size))), size)
-    size = np.where(is_free, fill_zeros(comm, size), 0)
 
+    def filled(size: Array) -> Array:
+        """Make each unknown of size zero as stiff as its constraints find it."""
+        for _ in range(SWEEPS if anywhere(comm, is_free & (size == 0)) else 0):
+            size = np.where(is_free & (size == 0), coupling(is_multiplier * inverse(with_constraints(size))), size)
+        return size
+
+    size = is_free * fill_zeros(comm, filled(size))
     # Only a diagonal entry that stands alone in its row of A may be far smaller than the stiffness of its unknown.
     is_loose = is_free & (coupling(inverse(size)) < PINNED * size)
 
@@ -102,7 +107,9 @@ def _pivots(pairs: Pairs, is_multiplier: Mask, fixed: Mask) -> tuple[Array, Mask
         return is_loose * inverse(size) * coupling(is_multiplier * inverse(with_constraints(size)))
 
     constraints, unknowns = sums(comm, is_multiplier.sum(), is_free.sum())
-    size = with_constraints(_relieved(pairs, size, load, CAPACITY * max(1, constraints / (unknowns or 1))))
+    size = _relieved(pairs, size, load, CAPACITY * max(1, constraints / (unknowns or 1)))
+    # One that has a single constraint all to itself is a slack variable, and its diagonal entry counts for nothing.
+    size = with_constraints(np.maximum(size, filled(size * (np.abs(load(size) - 1) > 1 / NOTABLE_RAISE))))
     is_guess = anywhere(comm, is_loose | (is_free & (size > NOTABLE_RAISE * diagonal)))
     pinned = (diagonal > 0) & (coupling(inverse(size)) < PINNED * diagonal)
     return np.where(fixed, diagonal, fill_zeros(comm, size)), pinned | fixed, is_guess

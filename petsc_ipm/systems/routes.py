@@ -53,7 +53,8 @@ def read_system(pc: PETSc.PC, options: Options, inner: InnerOptions, hints: Hint
     if source is None and not hints.penalty:
         raise IPMError(
             f"The operator (of type {K.getType()}) can only be applied, so the solver needs your penalty operator: "
-            "call setPenaltyOperator(A, P) on the Python context, or give an assembled preconditioning matrix."
+            "call setMultiplierIS() and setPenaltyOperator(A, P) on the Python context, or give an assembled "
+            "preconditioning matrix."
         )
     entries = partial(_entries, source, forms)
     if (index_set := hints.multipliers or K.query("ipm_multipliers")) and not options.multiplier_fields:

@@ -15,16 +15,20 @@ TIE = 1e-6  # sums that differ by less are equal
 def find_multipliers(K: PETSc.Mat) -> Mask:
     """Return the multiplier rows, if there are any."""
     comm, apply, diagonal = K.comm.tompi4py(), MatAction(K), matrices.diagonal(K)
-    x, empty, opposite = probe(comm, len(diagonal), 6), _zero_diagonal(K), _opposite_sign(K)
-    # Rows with a zero diagonal that touch only those of the other sign are variables that A does not hold.
-    is_multiplier = anywhere(comm, empty & (apply(x * (diagonal != 0) * ~opposite) != 0))
-    if is_multiplier and not anywhere(comm, (diagonal != 0) & (np.abs(diagonal) < TINY * np.abs(apply(x)))):
+    x, empty = probe(comm, len(diagonal), 6), _zero_diagonal(K)
+    touched = (apply(x * empty) != 0) & (diagonal != 0)
+    has_tiny = anywhere(comm, (diagonal != 0) & (np.abs(diagonal) < TINY * np.abs(apply(x))))
+    touched_rows, rows = sums(comm, touched.sum(), np.count_nonzero(diagonal))
+    if 2 * touched_rows > rows and not has_tiny:
         return empty
-    graph = _SaddleGraph(K)
-    rows = opposite if not is_multiplier and graph.is_split_by(opposite) else graph.smaller_side()
+    graph, opposite = _SaddleGraph(K), _opposite_sign(K)
+    found = opposite if graph.is_split_by(opposite) else graph.smaller_side()
+    is_a_left = anywhere(comm, graph.partners(found) & ~found & (diagonal != 0))
     graph.pairs.destroy()
-    # A row that touches a known multiplier is none itself.
-    return empty | (rows & (apply(x * empty) == 0)) if is_multiplier else rows
+    # Rows with no diagonal entry that touch only multipliers are variables which A does not hold.
+    if not touched_rows or (is_a_left and not anywhere(comm, touched & ~found)):
+        return found
+    return empty | (found & ~touched & has_tiny)
 
 
 def _zero_diagonal(K: PETSc.Mat) -> Mask:
@@ -62,13 +66,14 @@ class _SaddleGraph:
         self._is_strained = matrices.row_sums(pairs.starts, strength > 1 / TINY) > 0
         self._is_anchored = matrices.row_sums(pairs.starts, (strength > TINY) & (strength <= 1 / TINY)) > 0
 
+    def partners(self, rows: Mask) -> Mask:
+        """Return the rows that form a saddle with one of these."""
+        return self._saddles(1.0 * rows) > 0
+
     def is_split_by(self, rows: Mask) -> bool:
         """Return whether these rows meet the others only in saddles, and leave out no zero."""
-        across = [np.sum(pairs(1.0 * ~rows)[rows] > 0) for pairs in (self._saddles, self._others)]
-        saddles, others, left_out = sums(
-            self._comm, *across, np.sum(self._is_strained & ~rows & (self._saddles(1.0 * rows) == 0))
-        )
-        return saddles > 0 and others == 0 and left_out == 0
+        crosses, is_left_out = rows & (self._others(1.0 * ~rows) > 0), self._is_strained & ~rows & ~self.partners(rows)
+        return anywhere(self._comm, rows & self.partners(~rows)) and not anywhere(self._comm, crosses | is_left_out)
 
     def smaller_side(self) -> Mask:
         """Return the side of the saddles that has fewer rows."""
@@ -79,8 +84,8 @@ class _SaddleGraph:
         total, is_later = scaling * saddles(scaling), numbers * saddles(scaling) > saddles(numbers * scaling)
         side = np.where(np.abs(total - 1) > TIE, np.sign(total - 1), np.where(is_later, 1.0, -1.0))
         # That count is slow to decide between sides of nearly one size. A row that stands for a zero needs none.
-        is_zero = self._is_strained & ~self._is_anchored & (saddles(1.0 * self._is_anchored) > 0)
-        side = np.where(is_zero, 1, np.where(saddles(1.0 * is_zero) > 0, -1, side))
+        is_zero = self._is_strained & ~self._is_anchored & self.partners(self._is_anchored)
+        side = np.where(is_zero, 1, np.where(self.partners(is_zero), -1, side))
         # Near a boundary the count can mislead. So rows vote: against their partners in a saddle, and with the others.
         for sweep in range(SWEEPS):
             votes = self._others(side) - saddles(side)

@@ -1,12 +1,16 @@
 """The backward error of an answer: the least relative change to K and b for which it is exact."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from petsc_ipm.linalg.arrays import Array, largest, probe
 from petsc_ipm.systems.saddle import System
 from petsc_ipm.verdict.stopping import Verdict
 
-PROBES = 3  # with fewer, some row of a million would seem a thousand times too small
+# With two random vectors, the worst row of a million seems a thousand times too small, and with three a hundred times.
+# So the third is needed only if the answer is not far better than it has to be.
+FEWEST_PROBES, PROBES, CLEARLY_SMALL = 2, 3, 1e-11
 # A row whose terms are below this share of the solution's size holds mostly rounding errors from the other rows.
 VANISHING = 1e-5
 # That size is the multiplier's and the constraint's, since huge entries of A would inflate any other. Below this share
@@ -25,25 +29,30 @@ class BackwardError:
     def __init__(self, system: System, transposed: bool) -> None:
         self._system, self._transposed = system, transposed
 
-    def _terms(self, x: Array) -> Array:
-        """Estimate |K||x| by the root mean square of K(s∘x) over random vectors s."""
+    def _terms(self, x: Array) -> Iterator[Array]:
+        """Yield better and better estimates of |K||x|: the root mean square of K(s∘x) over random vectors s."""
         system, squares = self._system, np.zeros(len(x))
-        for seed in range(20, 20 + PROBES):
-            squares += (
-                system.equilibration * system.apply(probe(system.comm, len(x), seed) * x, self._transposed)
-            ) ** 2
-        return np.sqrt(squares / PROBES)
+        for count in range(1, PROBES + 1):
+            image = system.apply(probe(system.comm, len(x), 20 + count) * x, self._transposed)
+            squares += (system.equilibration * image) ** 2
+            if count >= FEWEST_PROBES:
+                yield np.sqrt(squares / count) + TINY
 
     def __call__(self, x: Array, b: Array, r: Array, change: Array | None = None, tolerance: float = np.inf) -> Verdict:
         """Judge x, whose residual is r, and which the last step moved by `change`."""
         system, comm, weights = self._system, self._system.comm, self._system.equilibration
-        residual, terms = np.abs(weights * r), self._terms(x) + np.abs(weights * b) + TINY
-        constrained, free = np.maximum(terms, np.abs(x / weights))[system.p], terms[system.u][~system.weights.fixed]
-        floor = VANISHING * max(largest(comm, constrained), NO_CONSTRAINT * largest(comm, free))
-        plain, errors = largest(comm, residual / terms), residual / np.maximum(terms, floor)
-        failing = residual > tolerance * terms
-        verdict = Verdict(largest(comm, errors), plain, largest(comm, errors[failing]))
-        if change is None or not verdict.error <= tolerance < plain:
-            return verdict
+        residual, load = np.abs(weights * r), np.abs(weights * b)
+        for products in self._terms(x):
+            terms = products + load
+            constrained, free = np.maximum(terms, np.abs(x / weights))[system.p], terms[system.u][~system.weights.fixed]
+            floor = VANISHING * max(largest(comm, constrained), NO_CONSTRAINT * largest(comm, free))
+            errors = residual / np.maximum(terms, floor)
+            if (error := largest(comm, errors)) < CLEARLY_SMALL and system.is_well_scaled:
+                break
         with np.errstate(over="ignore"):
-            return verdict._replace(unsettled=largest(comm, (residual / (self._terms(change) + TINY))[failing]))
+            failing = residual > tolerance * terms
+            verdict = Verdict(error, largest(comm, residual / terms), largest(comm, errors[failing]))
+            if change is None or not error <= tolerance < verdict.plain:
+                return verdict
+            *_, moved = self._terms(change)
+            return verdict._replace(unsettled=largest(comm, (residual / moved)[failing]))

@@ -63,7 +63,7 @@ def likely_cause(options: Options, test: StoppingTest, now: Residuals, lam: floa
         cause = f"rho ({rho:.1e}) is too small for an indefinite A. {unset}."
     elif is_given and lam < SMALL_RATIO * test.scale and test.relative_inf_sup > HEALTHY:
         cause = f"rho ({rho:.1e}) is too small. {unset}{accelerate}."
-    elif test.relative_inf_sup <= HEALTHY:
+    elif test.relative_inf_sup <= HEALTHY and test.is_well_scaled:
         cause = f"a nearly singular constraint (inf-sup constant at most {test.inf_sup:.1e}). "
         cause += f"Try {flag('acceleration')} auto." if accelerate else "On a mesh, move its nearly singular vertices."
     else:
@@ -76,6 +76,25 @@ def stalled_verdict(verdict: Verdict) -> str:
     return f"The residual is small in norm, but not in every row: the backward error stays at {verdict.plain:.1e}."
 
 
+def unconfirmed(test: StoppingTest, verdict: Verdict) -> str:
+    """Return the warning, if any, for an answer that passed only by an equilibration which is in doubt."""
+    return (verdict.plain > test.backward_tolerance) * (
+        f"The answer could not be confirmed. The matrix is badly scaled, and rows whose terms seem to vanish have a "
+        f"backward error of {verdict.plain:.0e}. It is right if they do vanish."
+    )
+
+
+def nearly_singular(test: StoppingTest, now: Residuals) -> str | None:
+    """Return the warning for a constraint that the iteration has shown to be nearly singular."""
+    if test.relative_inf_sup >= NEARLY_SINGULAR:
+        return None
+    hedge = "" if test.is_well_scaled else " or badly scaled"
+    return (
+        f"The constraint is nearly singular{hedge} (inf-sup constant about {test.inf_sup:.1e}), so p is unreliable and "
+        f"the relative error in u may be {test.error(now):.0e}. On a mesh, move its nearly singular vertices."
+    )
+
+
 def caveat(options: Options, test: StoppingTest, now: Residuals, angle: float = inf) -> str | None:
     """Return what the user should know about an answer that has converged, if anything.
 
@@ -86,11 +105,8 @@ def caveat(options: Options, test: StoppingTest, now: Residuals, angle: float = 
             f"The mesh has a nearly singular vertex or edge, where the facets miss two lines or planes by {angle:.0e} "
             "radians. So p is unreliable, and u may be too. Move it to make it exactly singular, or clearly not."
         )
-    if test.relative_inf_sup < NEARLY_SINGULAR:
-        return (
-            f"The constraint is nearly singular (inf-sup constant about {test.inf_sup:.1e}), so p is unreliable and "
-            f"the relative error in u may be {test.error(now):.0e}. On a mesh, move its nearly singular vertices."
-        )
+    if warning := nearly_singular(test, now):
+        return warning
     is_strict = options.tol2 is not None or options.rtol < Options.rtol or now.relative > NOTABLE_RESIDUAL
     if is_strict and not test.meets_request(now):
         return (

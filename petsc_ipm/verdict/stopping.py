@@ -64,6 +64,7 @@ class StoppingTest:
     absolute: float | None  # the paper's tol1 or tol2
     inf_sup: float | None = None
     rate: float | None = None
+    is_well_scaled: bool = True  # if not, a small inf-sup constant may be the fault of the equilibration
     floor: float = 0.0  # a defect that rounding in the data explains
     tightening: float = 1.0  # on rtol, after a verdict that found these norms too lax
 

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from dense import relative, warns
 from firedrake import *
+from firedrake.mesh import plex_from_cell_list
 from mixed import darcy, field_on, four_triangles, moved, random_function, scott_vogelius, stokes, swirl, vector
 
+from firedrake_glue.ridges import nearest_singular
 from petsc_ipm import IPMWarning
 
 
@@ -41,6 +43,54 @@ def test_nearly_singular_vertex_with_boundary_data(delta):
     problem = stokes(W, bcs=[DirichletBC(W.sub(0), field_on(W, lambda x, y: [y**3, x * x]), "on_boundary")])
     assert problem.solve().iterations <= 20
     assert problem.errors()[0] < 1e-6
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("delta", [1e-8, 1e-10, 1e-12])
+def test_vertex_that_smooth_data_hide_is_found_in_the_mesh_and_can_be_moved(delta):
+    def flow(delta):
+        W = scott_vogelius(four_triangles(delta))
+        return stokes(
+            W,
+            f=field_on(W, lambda x, y: [y**3, x * x]),
+            bcs=[DirichletBC(W.sub(0), field_on(W, lambda x, y: [y**3, x * x]), "on_boundary")],
+        )
+
+    with warns("mesh has a nearly singular vertex.*exactly singular, or clearly not"):
+        flow(delta).solve()
+    for moved_to in 0.0, 1e-2:
+        (problem := flow(moved_to)).solve()
+        assert problem.errors()[0] < 1e-9
+
+
+def skewed(points):
+    return 1e3 + points @ np.random.default_rng(0).uniform(0, 1, 2 * points.shape[1:])
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_distance_from_a_singular_vertex_or_edge_is_measured_in_any_coordinates(dimension):
+    mesh = UnitSquareMesh(3, 3, diagonal="crossed") if dimension == 2 else UnitCubeMesh(2, 2, 2)
+    V = VectorFunctionSpace(mesh, "CG", 1)
+    fixed, is_centre = (
+        np.zeros(dimension * V.node_set.size, bool),
+        np.abs(mesh.coordinates.dat.data_ro - 0.5).max(1) < 0.01,
+    )
+    assert nearest_singular(V, fixed) == np.inf
+    moved(mesh, lambda points: points + 1e-10 * np.outer(is_centre, [1, 2, 3][:dimension]))
+    assert 1e-10 < nearest_singular(V, fixed) < 1e-8
+    moved(mesh, lambda points: skewed(np.round(points * 6) / 6))
+    assert nearest_singular(V, ~fixed) == np.inf
+
+
+@pytest.mark.parallel([1, 3])
+def test_nearly_straight_wall_counts_only_where_the_velocity_is_held():
+    points = [[0, 0], [0.5, 1e-11], [1, 0], [0.4, 1]]
+    mesh = Mesh(plex_from_cell_list(2, [[0, 1, 3], [1, 2, 3]], points, COMM_WORLD))
+    V = VectorFunctionSpace(mesh, "CG", 1)
+    fixed = np.ones(2 * V.node_set.size, dtype=bool)
+    assert nearest_singular(V, fixed) == pytest.approx(4e-11, rel=0.5)
+    assert nearest_singular(V, ~fixed) == np.inf
 
 
 @pytest.mark.parametrize("acceleration", ["cg", "gmres"])

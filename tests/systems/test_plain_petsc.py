@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from dense import KSP, PC, Saddle, Solver, as_mat, as_vec, gathered, nest, refuses, relative, view_of
+from dense import KSP, PC, Saddle, Solver, apply_only, as_mat, as_vec, gathered, nest, refuses, relative, view_of
 from petsc4py import PETSc
 
 from petsc_ipm import BasisFreeSolver
@@ -97,19 +97,11 @@ def test_default_rho_is_raised_for_an_indefinite_operator(coupling):
     assert solver.plugin.rho > 1e7
 
 
-class ApplyOnly:
-    def __init__(self, mat):
-        self.mat = mat
-
-    def mult(self, _, x, y):
-        self.mat.mult(x, y)
-
-
 @pytest.mark.parallel([1, 3])
 def test_operator_that_can_only_be_applied_needs_the_penalty_operator(tmp_path):
     saddle = Saddle.random(6)
     K, order = nest([[saddle.A, saddle.B.T], [saddle.B, None]])
-    solver = Solver(PETSc.Mat().createPython(K.getSizes(), ApplyOnly(K)))
+    solver = Solver(apply_only(K))
     dense, b = saddle.K[order][:, order], saddle.b[order]
     with refuses("setPenaltyOperator"):
         solver(b)

@@ -3,9 +3,12 @@
 import warnings
 
 import numpy as np
+import pytest
+from awkward import compare
 from dense import Saddle, Solver, relative
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from petsc4py import PETSc
 
 from petsc_ipm import IPMWarning
 
@@ -61,3 +64,10 @@ def test_nearly_dependent_constraints_give_the_right_answer_or_a_warning(saddle,
     saddle.G = saddle.B @ rng.normal(size=len(saddle.f))
     _, caught, error = scaled_solve(saddle, 0, {})
     assert caught or error < 1e-5
+
+
+@pytest.mark.parallel([1, 3])
+def test_awkward_systems_are_solved_as_well_as_lu_solves_them():
+    counts = compare(range(300 if PETSc.COMM_WORLD.size == 1 else 40))
+    assert counts["wrong"] == 0
+    assert counts["refused"] <= 0.01 * counts["systems"]

@@ -1,0 +1,116 @@
+"""No solve's outcome depends on an earlier one's data."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from dense import KSP, PC, Saddle, Solver, apply_only, as_mat, as_vec, gathered, local, relative, view_of, warns
+from petsc4py import PETSc
+
+from petsc_ipm import IPMWarning
+
+BASES = pytest.mark.parametrize("base", [PC, KSP], ids=["pc", "ksp"])
+B = np.eye(4) - np.roll(np.eye(4), 1, axis=0)  # a closed ring of four pipes, whose sources must sum to zero
+RING = np.block([[np.eye(4), B.T], [B, np.zeros((4, 4))]])
+
+
+def sources(*values):
+    return np.concatenate([np.zeros(4), values])
+
+
+BALANCED, LEAKING, NO_SINK = sources(1, 0, -1, 0), sources(1, 0, -0.9999, 0), sources(1, 0, 0, 0)
+
+
+@BASES
+@pytest.mark.parametrize("earlier", [1e14 * BALANCED, 1e4 * LEAKING, LEAKING, NO_SINK], ids=str)
+@pytest.mark.parallel([1, 3])
+def test_each_load_is_judged_as_if_it_were_the_first(earlier, base):
+    solver = Solver(RING, base=base)
+    with warnings.catch_warnings(action="ignore", category=IPMWarning):
+        solver(earlier)
+    with warns("Incompatible data.*sum to zero"):
+        solver(NO_SINK)
+    assert solver.reason < 0
+    with warns("Incompatible data.*nearest compatible"):
+        assert relative(solver(LEAKING), np.linalg.pinv(RING) @ LEAKING) < 1e-8
+    assert solver.plugin.backward_error > 1e-6
+    assert relative(solver(BALANCED), np.linalg.pinv(RING) @ BALANCED) < 1e-8
+
+
+@pytest.mark.parallel([1, 3])
+def test_only_a_warning_in_the_same_words_is_held_back(tmp_path):
+    solver = Solver(RING)
+    with warnings.catch_warnings(record=True, action="always", category=IPMWarning) as caught:
+        for load in LEAKING, 0.5 * LEAKING, LEAKING:
+            solver(load)
+    assert PETSc.COMM_WORLD.tompi4py().bcast(len(caught)) == 2
+    assert "removed from the constraint's data" in view_of(solver.ksp, tmp_path)
+
+
+@pytest.mark.parametrize("prefix", ["sub_", "fieldsplit_0_", "my_mg_coarse_"])
+@pytest.mark.parallel([1, 3])
+def test_prefix_does_not_silence_a_projection(prefix):
+    solver = Solver(RING)
+    solver.ksp.setOptionsPrefix(prefix)
+    with warns("Incompatible data"):
+        solver(sources(1, 0, -1 + 1e-7, 0))
+
+
+@pytest.mark.parallel([1, 3])
+def test_block_of_a_fieldsplit_warns_of_the_users_defect():
+    mat, parts = as_mat(np.block([[RING, np.zeros((8, 3))], [np.zeros((3, 8)), np.eye(3)]])), np.arange(11)
+    solver = Solver(mat, {"fieldsplit_flow": PC}, {"ksp_type": "preonly", "pc_type": "fieldsplit"})
+    rows = local(parts, mat).astype(PETSc.IntType)
+    for name, mask in ("flow", rows < 8), ("rest", rows >= 8):
+        solver.ksp.pc.setFieldSplitIS((name, PETSc.IS().createGeneral(rows[mask])))
+    with warns("Incompatible data"):
+        solver(np.concatenate([LEAKING, np.ones(3)]))
+
+
+@BASES
+@pytest.mark.parallel([1, 3])
+def test_system_solved_is_the_one_now_set(base):
+    saddle = Saddle.random(0)
+    first, second = saddle.K, replace(saddle, A=saddle.A + np.eye(14)).K
+    K, P = as_mat(first), as_mat(second)
+    solver = Solver(K, base=base)
+    for operators, dense in (
+        ((K, P), first),
+        ((P, P), second),
+        ((apply_only(K), P), first),
+        ((P, K), second),
+        ((K, K), first),
+    ):
+        solver.ksp.setOperators(*operators)
+        assert relative(solver(saddle.b), np.linalg.solve(dense, saddle.b)) < 1e-9
+
+
+@pytest.mark.parametrize("base", [PC, PC | {"ksp_matsolve_batch_size": 2}, PC | {"ksp_type": "gmres"}, KSP], ids=str)
+@pytest.mark.parametrize("bad", [0, 1, 2])
+@pytest.mark.parallel([1, 3])
+def test_matsolve_fails_if_any_column_does(bad, base):
+    solver, columns = Solver(RING, base=base), np.column_stack(3 * [BALANCED])
+
+    def solve(columns):
+        loads = as_mat(columns).convert("dense")
+        solver.ksp.matSolve(loads, solutions := loads.duplicate())
+        return gathered(solutions.convert("aij"))
+
+    with warns("Incompatible data"):
+        solve(np.where(np.arange(3) == bad, NO_SINK[:, None], columns))
+    assert solver.reason < 0
+    assert relative(solve(columns), np.linalg.pinv(RING) @ columns) < 1e-8
+    assert solver.reason > 0
+
+
+@BASES
+@pytest.mark.parallel([1, 3])
+def test_same_vectors_are_no_columns_of_one_solve(base):
+    solver = Solver(RING, base=base)
+    b, x = as_vec(NO_SINK, solver.K.createVecRight()), solver.K.createVecRight()
+    with warns("Incompatible data"):
+        solver.ksp.solve(b, x)
+    b.setArray(local(BALANCED, solver.K))
+    solver.ksp.solve(b, x)
+    assert solver.reason > 0
