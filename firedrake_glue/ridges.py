@@ -38,13 +38,13 @@ def nearest_singular(V: fd.FunctionSpace, fixed: Mask) -> float:
 
     def total(nodes: Indices, weights: Array | None = None) -> Array:
         """Add up over the cells around each ridge."""
-        sums = np.bincount(nodes, weights, space.node_set.total_size)
+        sums = np.bincount(nodes, weights, space.node_set.total_size).astype(float)
         return ridges.with_halo(ridges.add_halo(sums))[nodes]
 
     # Two planes cut the space around a ridge into four cells, or fewer on the boundary.
     counts = total(ridges.nodes.ravel()).reshape(ridges.nodes.shape)
     vertices = np.array([nodes[0] for nodes in element.entity_dofs()[0].values()])
-    is_held = velocity.with_halo(1.0 * fixed).reshape(-1, dimension).all(axis=1)[velocity.nodes[:, vertices[ends]]]
+    is_held = velocity.with_halo(1.0 * fixed).reshape(-1, dimension).min(axis=1)[velocity.nodes[:, vertices[ends]]]
     cell, ridge = np.nonzero((counts == 4) | ((counts < 4) & is_held.all(axis=2)))
     nodes, count = ridges.nodes[cell, ridge], counts[cell, ridge]
 

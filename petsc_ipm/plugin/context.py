@@ -117,14 +117,15 @@ class Plugin:
     def _set_up(self, owner: Owner, is_lagged: bool = False) -> None:
         """Bring the solver up to date with the owner's operator."""
         options, pc = self._read_options(owner), owner.pc if isinstance(owner, PETSc.KSP) else owner
+        K, second = pc.getOperators()
         try:
             with PETSc.Log.Event("IPMSetUp"):
-                if not (self._solver and self._solver.follow(*pc.getOperators(), is_lagged)):
+                if not (self._solver and self._solver.follow(K, second, is_lagged)):
                     self.reset(None)
                     inner = InnerOptions.read(options.inner_prefix)
                     forms = {key: getattr(self, key) for key in ("penalty_form", "inner_product") if hasattr(self, key)}
                     self._solver = Solver(read_system(pc, options, inner, self._hints, **forms), options, inner)
-                self._solver.adopt(pc.getOperators()[0])
+                self._solver.adopt(K)
         except BaseException as error:
             self.reset(None)
             if not isinstance(error, SolveFailure):

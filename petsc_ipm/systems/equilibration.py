@@ -64,7 +64,7 @@ def equilibrate(K: PETSc.Mat, candidates: Mask) -> Equilibrated:
     lower, schur = _match_rows(B, matrices.scale(Bt, upper), diagonal[split.p], stiffness**-0.5)
     for block, scaling in (A, upper), (B, lower), (minus_C, lower):
         matrices.scale(block, scaling)
-    row_scale, felt = split.join(upper, lower), np.zeros(split.size)
+    row_scale, felt = split.join(upper, lower), split.join(0, 0)
     if anywhere(comm, pairs.mirrored[pairs.spread(pinned)]):
         # A pinned unknown is as stiff as the other rows find it.
         felt = pairs.products(column := pairs.mirrored * pairs.spread(pinned), column)(
@@ -86,7 +86,7 @@ def _pivots(pairs: Pairs, is_multiplier: Mask, fixed: Mask) -> tuple[Array, Mask
         return np.where(is_multiplier, np.maximum(coupling(is_free * inverse(size)), diagonal), size)
 
     # A row of A may be far from its diagonal in size, as under strong convection.
-    size = is_free * diagonal
+    size: Array = np.where(is_free, diagonal, 0)
     size = np.where(size > 0, size, is_free * coupling(inverse(size)))
     is_empty = is_free & (size == 0) & (coupling(is_free / typical(comm, diagonal)) == 0)
     size = (is_free & ~is_empty) * fill_zeros(comm, size)

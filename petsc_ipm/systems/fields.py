@@ -11,7 +11,7 @@ from petsc_ipm.linalg.entries import has_entries
 from petsc_ipm.options import Options
 from petsc_ipm.systems.rows import find_multipliers
 
-UNEQUAL = 0.1  # the misfit of two mirrored blocks that boundary rows do not explain
+UNEQUAL = 1e-6  # a misfit of two mirrored blocks that rounding does not explain
 
 
 class Field(NamedTuple):

@@ -94,7 +94,7 @@ def test_extruded_mesh_with_other_layers(kind):
     else:
         x = base.coordinates.dat.data_ro_with_halos[base.coordinates.cell_node_map().values_with_halo].mean(axis=1)
         mesh = ExtrudedMesh(base, np.array([[0, 4], [0, 4], [1, 3], [2, 2]])[(4 * x).astype(int)], layer_height=0.25)
-    problem = darcy(FunctionSpace(mesh, "RTCF", 1) * FunctionSpace(mesh, "DQ", 0))
+    problem = darcy(FunctionSpace(mesh, "RTCF", 2) * FunctionSpace(mesh, "DQ", 1))
     problem.solve()
     assert max(problem.errors_in_general()) < 1e-8
 

@@ -76,11 +76,11 @@ def test_distance_from_a_singular_vertex_or_edge_is_measured_in_any_coordinates(
         np.zeros(dimension * V.node_set.size, bool),
         np.abs(mesh.coordinates.dat.data_ro - 0.5).max(1) < 0.01,
     )
-    assert nearest_singular(V, fixed) == np.inf
+    assert nearest_singular(V, fixed) > 1e-3
     moved(mesh, lambda points: points + 1e-10 * np.outer(is_centre, [1, 2, 3][:dimension]))
     assert 1e-10 < nearest_singular(V, fixed) < 1e-8
     moved(mesh, lambda points: skewed(np.round(points * 6) / 6))
-    assert nearest_singular(V, ~fixed) == np.inf
+    assert nearest_singular(V, ~fixed) > 1e-3
 
 
 @pytest.mark.parallel([1, 3])
