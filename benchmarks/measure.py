@@ -55,6 +55,11 @@ def measure_firedrake(args: argparse.Namespace) -> dict[str, Any] | None:
             figures["norm"] = fd.norm(u)
             if args.save:
                 np.savez(args.save, u=u.dat.data_ro, p=problem.unique_part(p))
+        if repeat == args.repeats - 1 and args.method == "ipm":
+            # Logging costs a little, so it starts after the last timing.
+            fd.PETSc.Log.begin()
+            solve()
+            figures["verdict"] = fd.PETSc.Log.Event("IPMVerdict").getPerfInfo()["time"]
         del problem, solve, u, p
         gc.collect()
         fd.PETSc.garbage_cleanup(comm)

@@ -10,6 +10,7 @@ from petsc_ipm.errors import SolveFailure, warn
 from petsc_ipm.linalg.arrays import Array
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.plugin.columns import Block, Columns
+from petsc_ipm.plugin.fallback import Outcome, fall_back
 from petsc_ipm.plugin.report import Result, view
 from petsc_ipm.plugin.solve import Request, Solve
 from petsc_ipm.plugin.solver import Solver
@@ -144,11 +145,12 @@ class Plugin:
         if options.monitor:
             request = request._replace(monitors=(partial(_print_step, owner), *request.monitors))
 
-        def attempt(solver: Solver | None, request: Request = request) -> tuple[Array, Result]:
+        def attempt(solver: Solver | None, guess: Array | None = None) -> Outcome:
+            guess = request.guess if guess is None else guess
             if solver is None:
-                return np.zeros(len(b)) if request.guess is None else request.guess, self._failure or Result()
+                return np.zeros(len(b)) if guess is None else guess, self._failure or Result()
             with PETSc.Log.Event("IPMSolve"):
-                return Solve(solver, options, request, b).run(self._project)
+                return Solve(solver, options, request._replace(guess=guess), b).run(self._project)
 
         had_risen = bool(self._solver and self._solver.strategy.has_risen)
         x, result = attempt(solver := self._solver)
@@ -157,15 +159,8 @@ class Plugin:
                 self.reset(None)
             self._set_up(owner)
             x, result = attempt(solver := self._solver)
-        if result.needs_last_resort and solver:
-            is_refining = result.reason > 0
-            if last_resort := solver.last_resort(is_refining):
-                y, other = attempt(last_resort, request._replace(guess=x) if is_refining else request)
-            # On a singular K, a doubtful answer may only be hiding incompatible data.
-            if last_resort and other.reason > 0 and (is_refining or not (other.has_doubts and last_resort.is_singular)):
-                x, result = y, other.after(result)
-            elif result.unconfirmed:
-                result.warnings.append(result.unconfirmed)
+        if solver:
+            x, result = fall_back(solver, (x, result), attempt)
         if not (solver and solver.is_usable):
             self.reset(None)  # so that the next solve tries again
         self._result = result

@@ -1,6 +1,6 @@
 """The outcome of a solve, and what ``-ksp_view`` shows."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from petsc4py import PETSc
 
@@ -26,21 +26,11 @@ class Result:
     rate: float | None = None
     inf_sup: float | None = None
     error_estimate: float | None = None
+    is_projected: bool = False  # whether a part of the data was removed
     has_doubts: bool = False  # whether rows were excused as vanishing in an equilibration that may be wrong
     unconfirmed: str = ""  # the warning that is due if the last resort cannot settle them
     warnings: list[str] = field(default_factory=list)
     decisions: list[str] = field(default_factory=list)
-
-    @property
-    def needs_last_resort(self) -> bool:
-        return self.has_doubts or (self.reason < 0 and self.reason != Reason.DIVERGED_NANORINF)
-
-    def after(self, earlier: "Result") -> "Result":
-        """Return this outcome of the last resort, with the decisions that led to it."""
-        seen = "left its answer in doubt" if earlier.reason > 0 else f"failed with {reason_name(earlier.reason)}"
-        turn = f"after {earlier.iterations} steps: a factorisation of the whole system, as the penalty {seen}"
-        warnings = earlier.warnings if self.has_doubts or earlier.reason < 0 else []
-        return replace(self, warnings=warnings, decisions=[*earlier.decisions, turn, *self.decisions])
 
     def summary(self, prefix: str) -> str:
         """Return the line for ``converged_reason``."""

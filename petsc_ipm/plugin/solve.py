@@ -12,6 +12,7 @@ from petsc_ipm.options import Options
 from petsc_ipm.plugin.report import Result
 from petsc_ipm.plugin.solver import Solver
 from petsc_ipm.plugin.stage import Role, Stage
+from petsc_ipm.systems.saddle import FAIR_SPREAD
 from petsc_ipm.verdict.backward import BackwardError
 from petsc_ipm.verdict.causes import caveat, nearly_singular, needs_penalty, unconfirmed
 from petsc_ipm.verdict.compatibility import PROJECTION_ERROR, Defect
@@ -81,28 +82,29 @@ class Solve:
 
     def _backward_error(self, stage: Stage) -> float:
         """Return that of every row, and for the user's own data: the stage's verdict may cover less."""
-        if stage.verdict and stage.test.absolute is None and not anywhere(self._system.comm, stage.b != self._b):
+        if stage.verdict and stage.test.absolute is None and not self._result.is_projected:
             return stage.verdict.error
         with np.errstate(all="ignore"):
             r = self._b - self._system.apply(self._x, self._request.transposed)
             return BackwardError(self._system, self._request.transposed)(self._x, self._b, r).error
 
     def _run_stages(self, b: Array, project: bool | None) -> None:
-        system, options = self._system, self._options
+        system, options, result = self._system, self._options, self._result
         has_data = b[system.p].any() or b[system.u][system.weights.fixed].any()
         may_project = project is not False and not options.its and anywhere(system.comm, has_data)
         if may_project and project:
             b[system.p] = system.gram.mult(self._project(b[system.p], options.first_tolerance))
+            result.is_projected = True
         role = Role(False, self._request.transposed, options.tol2, self._unit)
         stage = self._stage(b, self._x, role, self._make_compatible if may_project else None)
-        self._result.reason = stage.run()
-        self._result.has_doubts = stage.course.acceptance.has_doubts
-        if not (options.its or self._solver.strategy.plan.is_whole):
-            self._result.warnings += filter(None, [caveat(options, stage.test, stage.now, system.nearest_singular)])
-            has_catch = bool(self._result.warnings) or anywhere(system.comm, b != self._b)
-            if self._result.has_doubts and system.whole and stage.verdict:
-                self._result.unconfirmed = unconfirmed(stage.test, stage.verdict)
-            self._result.has_doubts |= has_catch and not system.is_well_scaled
+        result.reason, result.has_doubts = stage.run(), stage.course.acceptance.has_doubts
+        if options.its or self._solver.strategy.plan.is_whole:
+            return
+        result.warnings += filter(None, [caveat(options, stage.test, stage.now, system.nearest_singular)])
+        if result.has_doubts and stage.verdict and system.fair_spread < FAIR_SPREAD:
+            result.unconfirmed = unconfirmed(stage.test, stage.verdict)
+        # In a poor scaling, a constraint that merely seems nearly singular or incompatible is no better than a doubt.
+        result.has_doubts |= not system.is_well_scaled and not project and bool(result.warnings or result.is_projected)
 
     def _stage(self, b: Array, x: Array, role: Role, remedy: Callable[[Stage], None] | None = None) -> Stage:
         observe = partial(self._observe, role.is_first) if self._request.monitors else None
@@ -134,6 +136,7 @@ class Solve:
         defect = Defect(system, stage.b, stage.x, stage.now, outside, self._unit, self._request.transposed)
         if defect.size < PROJECTION_ERROR * stage.now.defect:
             return
+        result.is_projected = True
         result.decisions.append(f"removed from the constraint's data: a part of norm {defect.size:.2e}")
         # A later projection only removes what an inexact first one left.
         if not (result.warnings or defect.is_negligible(stage.test, self._request.is_nested)):

@@ -9,7 +9,7 @@ from petsc_ipm.errors import IPMError
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Action, Array, Mask, anywhere, as_vec, fill_zeros, inverse, sums, typical, values
 from petsc_ipm.linalg.pairs import Pairs
-from petsc_ipm.systems.saddle import FAIR_SPREAD, Split
+from petsc_ipm.systems.saddle import FAIR_SPREAD, FAIR_SPREAD_OF_GUESS, Split
 from petsc_ipm.systems.scaling import Weights, sign_of
 
 SWEEPS = 6  # each halves the logarithm of a row's error
@@ -24,9 +24,6 @@ WIDEST = 140  # the largest such logarithm to undo, whose squares do not yet ove
 WEIGHT_OF_A, NEGLIGIBLE_WEIGHT = 1e-3, 1e-12
 # Cosines between a row of B and its column of Bᵀ: the least for a fit, and for a true multiple.
 ALIGNED, PARALLEL = 0.1, 1 - 1e-9
-# The spread in the sizes up to which a guess at them does no harm. A diagonal entry that stands alone in its row of A,
-# or is far from its row in size, may be a small one or a zero, and rows and columns may be in different units.
-FAIR_SPREAD_OF_GUESS = 1e3
 
 
 class Equilibrated(NamedTuple):

@@ -15,8 +15,10 @@ Block = Callable[[Array, bool], Array]  # applies a block of K or, given True, t
 
 # An operator that moves by less than this has only been assembled again, in another order.
 UNCHANGED = 1e-14
-# Rows or columns of one kind that differ more in size may hide each other's errors, though the diagonal shows it.
-FAIR_SPREAD = 1e6
+# Rows or columns of one kind that differ more in size may hide each other's errors: where the diagonal shows their
+# sizes, as in a finite element matrix, and where those are a guess. A diagonal entry that stands alone in its row of A
+# may be a small one or a zero, and rows may be in other units than their columns.
+FAIR_SPREAD, FAIR_SPREAD_OF_GUESS = 1e6, 1e3
 
 
 def _selection(mask: Mask) -> slice | Indices:

@@ -8,7 +8,7 @@ from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, norm, probe
 from petsc_ipm.linalg.entries import has_entries, to_aij
 from petsc_ipm.linalg.gram import gram_from_matrix
-from petsc_ipm.systems.saddle import Penalised, Split, System
+from petsc_ipm.systems.saddle import FAIR_SPREAD_OF_GUESS, Penalised, Split, System
 from petsc_ipm.systems.scaling import Weights, constraint_scale, natural_scale
 
 
@@ -57,6 +57,7 @@ class SuppliedRoute:
             row_scale=split.join(1, factors),
             weights=weights,
             scale=scale,
+            fair_spread=FAIR_SPREAD_OF_GUESS,
             penalise=lambda lam, *_: Penalised(self._sum(lam), gram),
         )
 

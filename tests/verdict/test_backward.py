@@ -1,5 +1,7 @@
 """The backward error, against its definition, and the verdict that rests on it."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from awkward import staggered
@@ -112,3 +114,18 @@ def test_loose_tolerance_saves_steps():
     solver = saddle.solver({"pc_ipm_rtol": 1e-2})
     assert relative(solver(saddle.b), np.linalg.solve(saddle.K, saddle.b)) < 1e-2
     assert solver.plugin.iterations == 1
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("inner", [{}, {"ipm_pc_type": "cholesky"}], ids=["last resort", "none"])
+def test_vanishing_rows_in_wild_units_are_confirmed_by_the_last_resort_or_else_reported(inner):
+    A, B = staggered(4)
+    K, x = (
+        np.block([[np.diag(np.diag(A)), B.T], [B, np.zeros((16, 16))]]),
+        np.cos(np.arange(48)) * (np.arange(48) >= 32),
+    )
+    units = 10 ** np.random.default_rng(0).uniform(-9, 9, 48)
+    solver = Solver(units[:, None] * K * units, inner)
+    with warns("could not be confirmed") if inner else nullcontext():
+        assert relative(units * solver(units * (K @ x)), x) < 1e-12
+    assert solver.plugin.factorisations == (1 if inner else 2)
