@@ -9,7 +9,7 @@ from petsc_ipm.errors import Reason, SolveFailure
 from petsc_ipm.linalg.arrays import Array, MatAction, norm, values
 from petsc_ipm.method.krylov import Krylov
 from petsc_ipm.options import Options
-from petsc_ipm.plugin.context import Owner, Plugin
+from petsc_ipm.plugin.context import Owner, Plugin, is_nested
 from petsc_ipm.plugin.solve import Request
 from petsc_ipm.strategy.course import FLEXIBLE_RESTART
 from petsc_ipm.verdict.stopping import Residuals
@@ -53,7 +53,7 @@ class IPMKSP(Plugin):
             ksp.monitor(solves, reduction * now.euclidean)
 
         ksp.pc.setType("none")
-        request = Request(transposed, values(x) if ksp.getInitialGuessNonzero() else None, (monitor,))
+        request = Request(transposed, values(x) if ksp.getInitialGuessNonzero() else None, (monitor,), is_nested(ksp))
         solution = self._solve(ksp, values(b), request)
         if self.reason > 0 and self._solver and self._solver.solves_stand_in:
             self._correct(ksp, values(b), solution, transposed)

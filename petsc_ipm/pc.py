@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import Reason
 from petsc_ipm.linalg.arrays import Array, values
-from petsc_ipm.plugin.context import Plugin
+from petsc_ipm.plugin.context import Plugin, is_nested
 from petsc_ipm.plugin.solve import Request
 
 
@@ -30,7 +30,7 @@ class IPMPC(Plugin):
         # PETSc would hold a failure of the last solve against this one.
         _report(pc, Reason.ITERATING)
         ksp.setConvergedReason(Reason.ITERATING)
-        self._is_nested, self._outer_iterates = False, ksp.getType() not in ("preonly", "none")
+        self._is_nested, self._outer_iterates = is_nested(ksp), ksp.getType() not in ("preonly", "none")
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self._outer_iterates:
@@ -51,7 +51,7 @@ class IPMPC(Plugin):
 
     def _apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
         x.setArray(self._solution(pc, values(b), transposed))
-        self._is_nested = self._outer_iterates
+        self._is_nested |= self._outer_iterates
 
     def _apply_to_columns(self, pc: PETSc.PC, B: PETSc.Mat, X: PETSc.Mat, transposed: bool) -> None:
         reasons = []

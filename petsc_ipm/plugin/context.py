@@ -24,6 +24,12 @@ def _from_result(name: str, doc: str) -> property:
     return property(lambda self: getattr(self._result, name), doc=doc)
 
 
+def is_nested(ksp: PETSc.KSP) -> bool:
+    """Return whether a KSP works inside another solver. That of a SNES does not count: its data are the user's own."""
+    # PETSc records the depth as the indentation of the output. Its nest level stays zero in a fieldsplit.
+    return ksp.getTabLevel() > 0 and not linearisation_point(ksp.getOperators()[1])
+
+
 def _print(owner: Owner, line: str) -> None:
     PETSc.Sys.Print("  " * owner.getTabLevel() + line, comm=owner.comm)
 
@@ -139,9 +145,6 @@ class Plugin:
         if not (self._failure or (self._solver and self._solver.has_seen(K))):
             # PETSc sets a PC up whenever the second matrix changes, unless it was told to reuse the PC.
             self._set_up(owner, is_lagged=isinstance(owner, PETSc.PC) and second == K)
-        # PETSc indents each solver by its depth in another. The KSP of a SNES still has the user's own data.
-        if owner.getTabLevel() > 0 and not linearisation_point(second):
-            request = request._replace(is_nested=True)
         if options.monitor:
             request = request._replace(monitors=(partial(_print_step, owner), *request.monitors))
 

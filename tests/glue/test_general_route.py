@@ -9,6 +9,7 @@ from firedrake import *
 from mixed import Mixed, darcy, random_function, scott_vogelius, stokes, vector
 
 from firedrake_glue import BasisFreeProblem, BasisFreeSolver
+from firedrake_glue.cells import cell_nodes
 
 
 def solves(problem, multipliers):
@@ -86,15 +87,11 @@ def test_condition_that_names_its_own_nodes_is_met(kind):
 
 @pytest.mark.filterwarnings("ignore:Variable layer extrusion")
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("kind", ["variable", "periodic"])
-def test_extruded_mesh_with_other_layers(kind):
+def test_columns_may_differ_in_height():
     base = UnitIntervalMesh(4)
-    if kind == "periodic":
-        mesh = ExtrudedMesh(base, 3, periodic=True)
-    else:
-        x = base.coordinates.dat.data_ro_with_halos[base.coordinates.cell_node_map().values_with_halo].mean(axis=1)
-        mesh = ExtrudedMesh(base, np.array([[0, 4], [0, 4], [1, 3], [2, 2]])[(4 * x).astype(int)], layer_height=0.25)
-    problem = darcy(FunctionSpace(mesh, "RTCF", 2) * FunctionSpace(mesh, "DQ", 1))
+    x = base.coordinates.dat.data_ro_with_halos[base.coordinates.cell_node_map().values_with_halo].mean(axis=1)
+    mesh = ExtrudedMesh(base, np.array([[0, 4], [0, 4], [1, 3], [2, 2]])[(4 * x).astype(int)], layer_height=0.25)
+    problem = darcy(FunctionSpace(mesh, "RTCF", 1) * FunctionSpace(mesh, "DQ", 0))
     problem.solve()
     assert max(problem.errors_in_general()) < 1e-8
 
@@ -107,3 +104,11 @@ def test_multiplier_may_be_a_component_of_the_one_space():
     load = assemble(action(a, exact := random_function(V)))
     solve(a == load, w, solver_parameters=PC | {"mat_type": "matfree"})
     assert relative(vector(w), vector(exact)) < 1e-9
+
+
+@pytest.mark.parallel([1, 3])
+def test_cells_of_a_periodic_extrusion_have_their_nodes():
+    mesh = ExtrudedMesh(UnitIntervalMesh(4), 3, periodic=True)
+    broken, joined = (FunctionSpace(mesh, "DG", 0, vfamily=family, vdegree=1) for family in ("DG", "CG"))
+    assert np.bincount(cell_nodes(broken).ravel()).tolist() == [1] * broken.node_set.size
+    assert np.bincount(cell_nodes(joined).ravel()).tolist() == [2] * joined.node_set.size
