@@ -81,11 +81,16 @@ def _read_on_pattern(mat: PETSc.Mat, starts: Indices, columns: Indices) -> PETSc
     is_unknown, width = np.ones(len(columns), dtype=bool), 2 * int(largest(comm, np.diff(starts)))
     # Columns that share a colour modulo several numbers are a common multiple apart, so few rounds are needed.
     for colours in count(min(width, mat.getSize()[1]) or 1):
-        _, group, sizes = np.unique(rows * colours + columns % colours, return_inverse=True, return_counts=True)
-        shown = np.flatnonzero(is_unknown & (sizes[group] == 1))
-        for colour in range(colours):
-            these = shown[columns[shown] % colours == colour]
-            entries[these] = apply(1.0 * (owned % colours == colour))[rows[these]]
+        # Only the rows that still have an unknown entry matter.
+        left = np.flatnonzero((matrices.row_sums(starts, is_unknown) > 0)[rows])
+        _, group, sizes = np.unique(
+            rows[left] * colours + columns[left] % colours, return_inverse=True, return_counts=True
+        )
+        shown = left[is_unknown[left] & (sizes[group] == 1)]
+        shown = shown[np.argsort(columns[shown] % colours)]
+        for colour, these in enumerate(np.split(shown, np.searchsorted(columns[shown] % colours, range(1, colours)))):
+            if anywhere(comm, len(these)):
+                entries[these] = apply(1.0 * (owned % colours == colour))[rows[these]]
         is_unknown[shown] = False
         if not anywhere(comm, is_unknown):
             break

@@ -94,16 +94,15 @@ class Solver:
     def last_resort(self, is_refining: bool) -> "Solver | None":
         """Return the solver that factors K itself, to refine an answer or to find one, if the strategy allows.
 
-        Factors of a singular K would hide a u that is not unique, so they count only if the penalty has shown it is.
+        Factors of a singular K would hide a u that is not unique, which only the penalty's set-up can show.
         """
         if not self.strategy.has_last_resort(is_refining):
             return None
         if self._last_resort is None:
             self._last_resort = Solver(self.system, self._options, self._inner_options, LastResort)
             self.factorisations += 1
-        return (
-            self._last_resort if self._last_resort.inner and (self.inner or not self._last_resort.is_singular) else None
-        )
+        hides = self._last_resort.is_singular and self.inner is None and self.system.split_is_sure
+        return self._last_resort if self._last_resort.inner and not hides else None
 
     @property
     def is_singular(self) -> bool:

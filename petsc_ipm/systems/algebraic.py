@@ -109,6 +109,7 @@ class AlgebraicRoute:
             definite=scaled.definite and not whole,
             whole=unscaled,
             schur_diagonal=schur,
+            split_is_sure=bool(self.fields) or minus_C.norm(PETSc.NormType.INFINITY) == 0,
             fair_spread=scaled.fair_spread,
             scale=scale,
             penalise=penalise,

@@ -45,7 +45,7 @@ def equilibrate(K: PETSc.Mat, candidates: Mask) -> Equilibrated:
     """Return scaled copies of the blocks of K, for these multipliers."""
     pairs, comm = Pairs(K), K.comm.tompi4py()
     fixed = pairs.is_alone()
-    size, pinned, is_guess = _pivots(pairs, candidates & ~fixed, fixed)
+    size, pinned, fair = _pivots(pairs, candidates & ~fixed, fixed)
     # A Dirichlet row needs no penalty, whichever field it is in.
     is_multiplier = candidates & ~(pinned if anywhere(comm, candidates & ~pinned) else fixed)
     if not anywhere(comm, is_multiplier) or not anywhere(comm, ~is_multiplier):
@@ -68,13 +68,13 @@ def equilibrate(K: PETSc.Mat, candidates: Mask) -> Equilibrated:
             row_scale**2 * inverse(split.join(stiffness, schur))
         )
     pairs.destroy()
-    fair = FAIR_SPREAD_OF_GUESS if is_guess or anywhere(comm, factors != 1) else FAIR_SPREAD
-    weights, fair = Weights.of(comm, stiffness, pinned[u], felt[u]), 0 if anywhere(comm, pinned & ~fixed) else fair
+    fair = min(fair, FAIR_SPREAD_OF_GUESS) if anywhere(comm, factors != 1) else fair
+    weights = Weights.of(comm, stiffness, pinned[u], felt[u])
     return Equilibrated(is_multiplier, split, blocks, row_scale, stiffness, schur, weights, sign, definite, fair)
 
 
-def _pivots(pairs: Pairs, is_multiplier: Mask, fixed: Mask) -> tuple[Array, Mask, bool]:
-    """Return the size of each row's pivot, the rows that pin an unknown, and whether any size is a guess."""
+def _pivots(pairs: Pairs, is_multiplier: Mask, fixed: Mask) -> tuple[Array, Mask, float]:
+    """Return the size of each row's pivot, the rows that pin an unknown, and the spread in size that is fair."""
     comm, diagonal, is_free = pairs.comm, np.abs(pairs.diagonal), ~is_multiplier & ~fixed
     coupling = pairs.products(pairs.entries, pairs.mirrored)
 
@@ -107,9 +107,12 @@ def _pivots(pairs: Pairs, is_multiplier: Mask, fixed: Mask) -> tuple[Array, Mask
     size = _relieved(pairs, size, load, CAPACITY * max(1, constraints / (unknowns or 1)))
     # One that has a single constraint all to itself is a slack variable, and its diagonal entry counts for nothing.
     size = with_constraints(np.maximum(size, filled(size * (np.abs(load(size) - 1) > 1 / NOTABLE_RAISE))))
-    is_guess = anywhere(comm, is_loose | (is_free & (size > NOTABLE_RAISE * diagonal)))
-    pinned = (diagonal > 0) & (coupling(inverse(size)) < PINNED * diagonal)
-    return np.where(fixed, diagonal, fill_zeros(comm, size)), pinned | fixed, is_guess
+    pinned, is_raised = (diagonal > 0) & (coupling(inverse(size)) < PINNED * diagonal), size > NOTABLE_RAISE * diagonal
+    fair = FAIR_SPREAD_OF_GUESS if anywhere(comm, is_loose | (is_free & is_raised)) else FAIR_SPREAD
+    # Either of these overrules an entry of the user's, so the user's units are far from these sizes however even.
+    if anywhere(comm, (pinned & ~fixed) | (is_loose & is_raised & (diagonal > 0))):
+        fair = 0
+    return np.where(fixed, diagonal, fill_zeros(comm, size)), pinned | fixed, fair
 
 
 def _relieved(pairs: Pairs, size: Array, load: Action, capacity: float) -> Array:

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 import pytest
-from dense import PC, relative
+from dense import PC, Solver, relative
 from firedrake import *
 from mixed import Mixed, darcy, random_function, scott_vogelius, stokes, vector
 
@@ -50,10 +50,14 @@ def test_streamline_diffusion_with_the_pressure_between_scalar_components():
     a += tau * inner(grad(u) * wind + grad(p), grad(v) * wind + grad(q))
     bcs = [DirichletBC(W.sub(i), 0, "on_boundary") for i in (0, 2)]
     problem = Mixed(a * dx, random_function(S) * vx * dx, bcs)
-    for viscosity, stabilisation in (1, 3e-3), (1e-4, 0.1), (1e-4, 1):
+    for viscosity, stabilisation in (1e-4, 1), (1e-4, 0.1), (1, 3e-3):
         nu.assign(viscosity)
         tau.assign(stabilisation)
         solves(problem, (1,))
+    # Where diffusion dominates, the entries show the pressure without any fields.
+    K, b, free, _ = problem.system()
+    x, is_u = Solver(K)(b), ~problem.is_multiplier()[free]
+    assert relative(x[is_u], vector(problem.w)[free][is_u]) < 1e-8
 
 
 class AtNodes(DirichletBC):
