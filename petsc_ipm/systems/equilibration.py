@@ -106,7 +106,10 @@ def _pivots(pairs: Pairs, is_multiplier: Mask, fixed: Mask) -> tuple[Array, Mask
     constraints, unknowns = sums(comm, is_multiplier.sum(), is_free.sum())
     size = _relieved(pairs, size, load, CAPACITY * max(1, constraints / (unknowns or 1)))
     # One that has a single constraint all to itself is a slack variable, and its diagonal entry counts for nothing.
-    size = with_constraints(np.maximum(size, filled(size * (np.abs(load(size) - 1) > 1 / NOTABLE_RAISE))))
+    # Huge entries of the others would look the same, so the user's own units must agree that it is tiny.
+    is_tiny = NOTABLE_RAISE * diagonal < matrices.row_sums(pairs.starts, np.abs(pairs.entries))
+    is_slack = is_tiny & (np.abs(load(size) - 1) < 1 / NOTABLE_RAISE)
+    size = with_constraints(np.maximum(size, filled(size * ~is_slack)))
     pinned, is_raised = (diagonal > 0) & (coupling(inverse(size)) < PINNED * diagonal), size > NOTABLE_RAISE * diagonal
     fair = FAIR_SPREAD_OF_GUESS if anywhere(comm, is_loose | (is_free & is_raised)) else FAIR_SPREAD
     # Either of these overrules an entry of the user's, so the user's units are far from these sizes however even.
