@@ -1,10 +1,14 @@
-"""A user's Dirichlet conditions, carried over to another space with the same nodes."""
+"""A user's Dirichlet conditions, restated for the solver's own spaces and matrices."""
 
 from contextlib import suppress
 
 import firedrake as fd
 import numpy as np
+from firedrake.bcs import BCBase
 from mpi4py import MPI
+from pyop2 import op2
+
+from petsc_ipm.systems.interface import Indices
 
 
 def carried_over(bc: fd.DirichletBC, V: fd.FunctionSpace) -> fd.DirichletBC:
@@ -17,6 +21,24 @@ def carried_over(bc: fd.DirichletBC, V: fd.FunctionSpace) -> fd.DirichletBC:
         plain = fd.DirichletBC(V, 0, bc.sub_domain)
         if bc.sub_domain and V.comm.allreduce(np.array_equal(plain.nodes, bc.nodes), MPI.LAND):
             return plain
+    return _at_nodes(V, bc.nodes)
+
+
+def as_applied(bc: BCBase) -> BCBase:
+    """Return the condition that assembles what a matrix-free operator applies under `bc`.
+
+    That operator holds a node if its owner names it, whereas assembly needs every rank that shares it to agree.
+    """
+    if not isinstance(bc, fd.DirichletBC):
+        return bc
+    V = bc.function_space()
+    marks = op2.Dat(V.node_set)
+    marks.data_wo_with_halos[bc.nodes] = 1
+    nodes = np.flatnonzero(marks.data_ro_with_halos).astype(fd.utils.IntType)
+    return bc if V.comm.allreduce(np.array_equal(nodes, np.unique(bc.nodes)), MPI.LAND) else _at_nodes(V, nodes)
+
+
+def _at_nodes(V: fd.FunctionSpace, nodes: Indices) -> fd.DirichletBC:
     condition = fd.DirichletBC(V, 0, ())
-    condition.nodes = bc.nodes
+    condition.nodes = nodes
     return condition

@@ -13,6 +13,7 @@ from firedrake.solving_utils import _SNESContext
 from petsc4py import PETSc
 
 from firedrake_glue.cells import element_matrices, is_cell_local, is_real, precontracted
+from firedrake_glue.conditions import as_applied
 from firedrake_glue.transfer import RepairingTransfer
 from firedrake_glue.vectors import fill, to_array
 from petsc_ipm.systems.interface import Array, Operator
@@ -45,8 +46,9 @@ class BilinearForm:
     def _assembly(self) -> tuple[Any, Any]:
         W = self.ufl.arguments()[0].function_space()
         mat_type = "nest" if len(W) > 1 and any(map(is_real, W)) else "aij"
+        bcs = [as_applied(bc) for bc in self.bcs]
         assembler = get_assembler(
-            self.ufl, bcs=self.bcs, form_compiler_parameters=self.parameters, mat_type=mat_type, sub_mat_type="aij"
+            self.ufl, bcs=bcs, form_compiler_parameters=self.parameters, mat_type=mat_type, sub_mat_type="aij"
         )
         return assembler, assembler.allocate()
 

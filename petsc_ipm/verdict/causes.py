@@ -12,6 +12,7 @@ SMALL_RATIO = 100  # of ρ to its natural size, below which even a healthy const
 HIGHEST_RATIO = 1e13  # of λ to its natural size: beyond it, fewer than three digits of A survive in A + λP
 SLOW_RATE = 0.05  # a step that gains less than this factor is slower than GMRES on the multiplier
 GROWING_RATE = 1.01  # a rate above this is divergence, and not a stall
+GROWN_RESIDUAL = 10  # relative to the data: a nearly singular constraint stalls the iteration, and cannot explain this
 NOTABLE_RESIDUAL = 1e-8  # rounding that stops a solve above this is worth a warning even with the default tolerance
 
 
@@ -63,7 +64,7 @@ def likely_cause(options: Options, test: StoppingTest, now: Residuals, lam: floa
         cause = f"rho ({rho:.1e}) is too small for an indefinite A. {unset}."
     elif is_given and lam < SMALL_RATIO * test.scale and test.relative_inf_sup > HEALTHY:
         cause = f"rho ({rho:.1e}) is too small. {unset}{accelerate}."
-    elif test.relative_inf_sup <= HEALTHY and test.is_well_scaled:
+    elif test.relative_inf_sup <= HEALTHY and test.is_well_scaled and now.relative < GROWN_RESIDUAL:
         cause = f"a nearly singular constraint (inf-sup constant at most {test.inf_sup:.1e}). "
         cause += f"Try {flag('acceleration')} auto." if accelerate else "On a mesh, move its nearly singular vertices."
     else:

@@ -74,8 +74,18 @@ class WithNoSuchMarker(DirichletBC):
         self.nodes = AtNodes(V, g, None).nodes
 
 
+class AtOwnedNodes(DirichletBC):
+    """Names every vertex of a 3 × 3 mesh, but only on the rank that owns it."""
+
+    @cached_property
+    def nodes(self):
+        V = self.function_space()
+        x, y = Function(VectorFunctionSpace(V.mesh(), "CG", 4)).interpolate(V.mesh().coordinates).dat.data_ro.T
+        return np.flatnonzero((np.cos(6 * np.pi * x) > 0.99) & (np.cos(6 * np.pi * y) > 0.99)).astype(np.int32)
+
+
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("kind", [AtNodes, WithNoSuchMarker])
+@pytest.mark.parametrize("kind", [AtNodes, WithNoSuchMarker, AtOwnedNodes])
 def test_condition_that_names_its_own_nodes_is_met(kind):
     W = scott_vogelius(UnitSquareMesh(3, 3))
     V, f = W[0].collapse(), random_function(W[0].collapse())

@@ -72,6 +72,11 @@ def test_likely_cause_follows_the_evidence(lam, rho, sigma, inexact, cause):
     assert cause in likely_cause(Options(rho=rho, lam=lam, max_it=10), test, residuals(1e-12, 1e-4), lam, rho, inexact)
 
 
+def test_residual_that_has_blown_up_is_not_blamed_on_the_constraint():
+    test = StoppingTest(1.0, 1e-10, None, inf_sup=1e-5, rate=1.3)
+    assert "cause" not in likely_cause(Options(), test, residuals(1e8, 1e6), 1e6, 1e6, False)
+
+
 def test_only_an_answer_with_a_catch_has_a_caveat():
     now = residuals(1e-12, 1e-15)
     assert caveat(Options(), StoppingTest(1.0, 1e-10, None), now) is None
