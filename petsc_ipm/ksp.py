@@ -9,7 +9,8 @@ from petsc_ipm.errors import Reason, SolveFailure
 from petsc_ipm.linalg.arrays import Array, MatAction, norm, values
 from petsc_ipm.method.krylov import Krylov
 from petsc_ipm.options import Options
-from petsc_ipm.plugin.context import Owner, Plugin, is_nested
+from petsc_ipm.plugin.context import Owner, Plugin
+from petsc_ipm.plugin.flags import is_nested
 from petsc_ipm.plugin.solve import Request
 from petsc_ipm.strategy.course import FLEXIBLE_RESTART
 from petsc_ipm.verdict.stopping import Residuals
@@ -22,6 +23,7 @@ class IPMKSP(Plugin):
 
     Select it with ``-ksp_type python -ksp_python_type petsc_ipm.IPMKSP``. Its options are
     ``-ksp_ipm_*``. Monitors, ``-ksp_max_it`` and a nonzero initial guess work as usual.
+    It stops at the KSP's own tolerances only with ``-ksp_ipm_inexact``.
     """
 
     _owner_kind = "ksp"
@@ -54,6 +56,8 @@ class IPMKSP(Plugin):
 
         ksp.pc.setType("none")
         request = Request(transposed, values(x) if ksp.getInitialGuessNonzero() else None, (monitor,), is_nested(ksp))
+        if self._read_options(ksp).inexact:
+            request = request._replace(share=max(ksp.rtol, ksp.atol / (b.norm() or 1)))
         solution = self._solve(ksp, values(b), request)
         if self.reason > 0 and self._solver and self._solver.solves_stand_in:
             self._correct(ksp, values(b), solution, transposed)

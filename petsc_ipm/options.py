@@ -30,6 +30,7 @@ _COUNT = _Kind("a positive whole number", _whole, lambda n: n > 0)
 _FLAG = _Kind("true or false", lambda text: _TRUTH[text.lower()])
 _SWITCH = _Kind("auto, true or false", lambda text: {**_TRUTH, "auto": None}[text.lower()])
 _DRIVER = _Kind("one of " + ", ".join(_DRIVERS), str.lower, _DRIVERS.__contains__)
+_REUSE = _Kind("auto or never", str.lower, ("auto", "never").__contains__)
 _NAMES = _Kind("a list of field numbers or names", lambda text: tuple(map(str.strip, text.split(","))), all)
 
 
@@ -51,12 +52,19 @@ class Options:
     max_it: int | None = _option(_COUNT, "100", "most inner solves in a stage (1000 for lambda 0); more is a failure")
     its: int | None = _option(_COUNT, "unset", "take exactly this many steps, with no test")
     acceleration: str = _option(_DRIVER, "auto", "none, cg or gmres on the multiplier, fgmres on all, or auto", "auto")
+    reuse: str = _option(_REUSE, "auto", "auto: lean on old factors and solutions while that pays; or never", "auto")
+    inexact: bool = _option(_FLAG, "false", "IPMKSP only: stop at -ksp_rtol and -ksp_atol, for inexact Newton", False)
     multiplier_fields: tuple[str, ...] | None = _option(_NAMES, "detected", "which fields are multipliers")
     condense: bool | None = _option(_SWITCH, "auto", "eliminate cell-interior unknowns before the factorisation")
     monitor: bool = _option(_FLAG, "false", "print the residuals of each step", False)
     converged_reason: bool = _option(_FLAG, "false", "print why each solve ended", False)
 
     def __post_init__(self) -> None:
+        if self.inexact and self.owner != "ksp":
+            raise IPMError(
+                f"{self.flag('inexact')} needs a KSP's tolerance: use -{self.prefix}ksp_type python "
+                f"-{self.prefix}ksp_python_type petsc_ipm.IPMKSP -{self.prefix}ksp_ipm_inexact."
+            )
         if self.tol1 is not None and self.tol2 is not None and self.tol1 >= self.tol2:
             raise IPMError(
                 f"{self.flag('tol1')} ({self.tol1:g}) must be below {self.flag('tol2')} ({self.tol2:g}), "

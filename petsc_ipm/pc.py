@@ -5,7 +5,8 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import Reason
 from petsc_ipm.linalg.arrays import Array, values
-from petsc_ipm.plugin.context import Plugin, is_nested
+from petsc_ipm.plugin.context import Plugin
+from petsc_ipm.plugin.flags import is_nested
 from petsc_ipm.plugin.solve import Request
 
 

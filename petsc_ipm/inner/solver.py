@@ -14,10 +14,12 @@ from petsc_ipm.systems.interface import Operator
 # MUMPS's numbers: controls, their values, and the errors that more workspace cures.
 _ORDERING, _SCALING, _EXTRA_WORKSPACE, _FIND_NULL_PIVOTS, _NULL_PIVOTS = 7, 8, 14, 24, 28
 _PIVOT_THRESHOLD, _NULL_PIVOT_THRESHOLD, _NULL_PIVOT_VALUE = 1, 3, 5
+_FLOPS, _FACTOR_ENTRIES = 3, 29
 _ORDERINGS = {"AMD": 0, "PORD": 4}
 _WORKSPACE_ERRORS = {-8, -9, -11, -12, -14, -15, -17, -20}
 _ZERO_PIVOTS = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT
 NULL_PIVOT, HELD_PIVOT = 1e-13, 1e150  # a pivot that rounding explains, and the one that replaces it
+USUAL_FILL = 5  # of factors over their matrix, for a package that does not tell
 DEPENDENT = 1e-8  # a unit vector with less than this outside the span of the others adds only rounding to it
 
 
@@ -114,6 +116,19 @@ class InnerSolver:
         count = factors.getMumpsInfog(_NULL_PIVOTS)
         factors.destroy()
         return count
+
+    def work(self) -> tuple[float, float]:
+        """Return the flops of the factorisation and of a solve, over all ranks."""
+        factors, rows = self.ksp.pc.getFactorMatrix(), self.matrix.getSize()[0]
+        if self._options.by_mumps:
+            flops, entries = factors.getMumpsRinfog(_FLOPS), factors.getMumpsInfog(_FACTOR_ENTRIES)
+            entries = entries if entries >= 0 else -1e6 * entries  # its way to count beyond 32 bits
+        else:
+            is_native = self._options.pc_factor_mat_solver_type == "petsc"
+            entries = factors.getInfo()["nz_used"] if is_native else USUAL_FILL * self.matrix.getInfo()["nz_used"]
+            flops = entries**2 / rows  # as if all rows were equally long
+        factors.destroy()
+        return flops, (4 if self.factorisation == "cholesky" else 2) * max(entries, rows)
 
     def solve(self, b: Array, transposed: bool, rtol: float) -> Array:
         """Return the solution; an iterative solver stops at `rtol` unless the user has set its tolerance."""

@@ -11,10 +11,12 @@ from petsc_ipm.linalg.arrays import Array
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.plugin.columns import Block, Columns
 from petsc_ipm.plugin.fallback import Outcome, fall_back
+from petsc_ipm.plugin.flags import is_lagged
 from petsc_ipm.plugin.report import Result, view
 from petsc_ipm.plugin.solve import Request, Solve
 from petsc_ipm.plugin.solver import Solver
-from petsc_ipm.systems.routes import Hints, linearisation_point, read_system
+from petsc_ipm.strategy.reuse import Reuse
+from petsc_ipm.systems.routes import Hints, read_system
 from petsc_ipm.verdict.stopping import Residuals
 
 Owner: TypeAlias = PETSc.PC | PETSc.KSP
@@ -24,10 +26,8 @@ def _from_result(name: str, doc: str) -> property:
     return property(lambda self: getattr(self._result, name), doc=doc)
 
 
-def is_nested(ksp: PETSc.KSP) -> bool:
-    """Return whether a KSP works inside another solver. That of a SNES does not count: its data are the user's own."""
-    # PETSc records the depth as the indentation of the output. Its nest level stays zero in a fieldsplit.
-    return ksp.getTabLevel() > 0 and not linearisation_point(ksp.getOperators()[1])
+def _pc_of(owner: Owner) -> PETSc.PC:
+    return owner.pc if isinstance(owner, PETSc.KSP) else owner
 
 
 def _print(owner: Owner, line: str) -> None:
@@ -67,6 +67,7 @@ class Plugin:
     _hints = Hints()
     _project: bool | None = None
     _solver: Solver | None = None
+    _reuse: Reuse | None = None  # outlasts a solver that a new Mat replaces
     _failure: Result | None = None  # to read the operator, for the next solve to report
     _result = Result()
     _columns: Columns | None = None
@@ -111,42 +112,60 @@ class Plugin:
         self._options = options
 
     def reset(self, _: Owner | None) -> None:
+        self._drop_solver()
+        self._reuse = None
+
+    destroy = reset
+
+    def _drop_solver(self) -> None:
         if self._solver:
             self._solver.destroy()
         self._solver = self._failure = None
-
-    destroy = reset
 
     def _read_options(self, owner: Owner) -> Options:
         self._options = self._options or Options.read(owner.getOptionsPrefix(), self._owner_kind)
         return self._options
 
-    def _set_up(self, owner: Owner, is_lagged: bool = False) -> None:
-        """Bring the solver up to date with the owner's operator."""
-        options, pc = self._read_options(owner), owner.pc if isinstance(owner, PETSc.KSP) else owner
-        K, second = pc.getOperators()
+    def _set_up(self, owner: Owner, afresh: bool = False) -> None:
+        """Bring the solver up to date with the owner's operator; if `afresh`, with nothing old in it."""
+        options, pc = self._read_options(owner), _pc_of(owner)
+        (K, second), self._reuse = pc.getOperators(), self._reuse or Reuse(options)
         try:
             with PETSc.Log.Event("IPMSetUp"):
-                if not (self._solver and self._solver.follow(K, second, is_lagged)):
-                    self.reset(None)
+                if not (self._solver and self._solver.follow(K, second, is_lagged(pc) and not afresh, afresh)):
+                    self._drop_solver()
                     inner = InnerOptions.read(options.inner_prefix)
                     forms = {key: getattr(self, key) for key in ("penalty_form", "inner_product") if hasattr(self, key)}
-                    self._solver = Solver(read_system(pc, options, inner, self._hints, **forms), options, inner)
+                    system = read_system(pc, options, inner, self._hints, **forms)
+                    self._solver = Solver(system, options, inner, self._reuse)
                 self._solver.adopt(K)
         except BaseException as error:
-            self.reset(None)
+            self._drop_solver()
             if not isinstance(error, SolveFailure):
                 raise
             self._failure = Result(error.reason, str(error))
 
     def _solve(self, owner: Owner, b: Array, request: Request) -> Array:
         """Return the solution or the last iterate, and leave the outcome in `_result`."""
-        options, (K, second) = self._read_options(owner), owner.getOperators()
-        if not (self._failure or (self._solver and self._solver.has_seen(K))):
-            # PETSc sets a PC up whenever the second matrix changes, unless it was told to reuse the PC.
-            self._set_up(owner, is_lagged=isinstance(owner, PETSc.PC) and second == K)
+        options, solver = self._read_options(owner), self._solver
+        # PETSc sets a PC up only when the second matrix changes, and not even then if it was told to reuse the PC.
+        is_ready = solver and solver.has_seen(owner.getOperators()[0])
+        if not (self._failure or (solver and is_ready and (not solver.is_due or is_lagged(_pc_of(owner))))):
+            self._set_up(owner)
         if options.monitor:
             request = request._replace(monitors=(partial(_print_step, owner), *request.monitors))
+        x, self._result = self._outcome(owner, b, request)
+        if self._reuse:
+            self._reuse.solves, self._reuse.steps = self._reuse.solves + 1, self._reuse.steps + self.iterations
+        if not (self._solver and self._solver.is_usable):
+            self._drop_solver()  # so that the next solve tries again
+        if options.converged_reason:
+            _print(owner, self._result.summary(options.prefix))
+        return x
+
+    def _outcome(self, owner: Owner, b: Array, request: Request) -> Outcome:
+        """Solve with what is at hand; failing that, afresh; and failing that, by the last resort."""
+        options, first = self._read_options(owner), None
 
         def attempt(solver: Solver | None, guess: Array | None = None) -> Outcome:
             guess = request.guess if guess is None else guess
@@ -157,19 +176,21 @@ class Plugin:
 
         had_risen = bool(self._solver and self._solver.strategy.has_risen)
         x, result = attempt(solver := self._solver)
-        if result.reason < 0 and solver and solver.strategy.retries(solver.is_outdated(K, second), had_risen):
-            if had_risen:
-                self.reset(None)
-            self._set_up(owner)
-            x, result = attempt(solver := self._solver)
+        if result.reason < 0 and solver:
+            solver.reuse.give_up("a solve on the old factors failed")
+            if solver.strategy.retries(solver.is_outdated(*owner.getOperators()), had_risen, result.is_recalled):
+                if had_risen:
+                    self._drop_solver()
+                self._set_up(owner, afresh=True)
+                first, request = result, request._replace(earlier_steps=result.iterations)
+                x, result = attempt(solver := self._solver)
+        if solver and result.reason > 0:
+            solver.reuse.record(result.iterations, result.boost)
+            if result.is_nearly_singular:
+                solver.reuse.give_up("the constraint is nearly singular")
         if solver:
             x, result = fall_back(solver, (x, result), attempt)
-        if not (solver and solver.is_usable):
-            self.reset(None)  # so that the next solve tries again
-        self._result = result
-        if options.converged_reason:
-            _print(owner, result.summary(options.prefix))
-        return x
+        return x, result.after(first) if first and result.reason > 0 else result
 
     def _worst(self, b: Block, x: Block, reason: int) -> int:
         """Return this reason, or the failure of an earlier column of the same ``KSPMatSolve``."""

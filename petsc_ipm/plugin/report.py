@@ -1,6 +1,6 @@
 """The outcome of a solve, and what ``-ksp_view`` shows."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from petsc4py import PETSc
 
@@ -27,10 +27,20 @@ class Result:
     inf_sup: float | None = None
     error_estimate: float | None = None
     is_projected: bool = False  # whether a part of the data was removed
+    is_recalled: bool = False  # whether it built on what earlier solves found
+    is_nearly_singular: bool = False  # whether the steps showed the constraint to be
+    boost: float | None = None  # on ρ, with which the fewest steps would have done
     has_doubts: bool = False  # whether rows were excused as vanishing in an equilibration that may be wrong
     unconfirmed: str = ""  # the warning that is due if the last resort cannot settle them
     warnings: list[str] = field(default_factory=list)
     decisions: list[str] = field(default_factory=list)
+
+    def after(self, first: "Result") -> "Result":
+        """Return this outcome with the steps of an attempt that was given up."""
+        turn = f"after {first.iterations} steps: a new start. {first.message}"
+        added = "iterations", "first_stage_iterations", "inner_iterations", "history", "first_stage_history"
+        totals = {name: getattr(first, name) + getattr(self, name) for name in added}
+        return replace(self, decisions=[*first.decisions, turn, *self.decisions], **totals)
 
     def summary(self, prefix: str) -> str:
         """Return the line for ``converged_reason``."""
@@ -55,6 +65,8 @@ def view(viewer: PETSc.Viewer, options: Options, solver: Solver | None, result: 
             "decisions:",
             *(f"  {topic}: {decision}" for topic, decision in solver.strategy.decisions.items()),
         ]
+        reuse = solver.reuse
+        lines += [f"so far: {reuse.solves} solves, {reuse.steps} steps, {reuse.factorisations} factorisations"]
     lines += options.listing(decided)
     if result.reason != Reason.ITERATING:
         estimates = result.rate, result.inf_sup, result.error_estimate

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from petsc_ipm.errors import PC_FAILED, SolveFailure
-from petsc_ipm.linalg.arrays import EPS, Array, anywhere, dot, largest, power_of_two, probe
+from petsc_ipm.linalg.arrays import EPS, Array, anywhere, dot, largest, norm, power_of_two, probe
 from petsc_ipm.options import Options
+from petsc_ipm.plugin.memory import part_along
 from petsc_ipm.plugin.report import Result
 from petsc_ipm.plugin.solver import Solver
 from petsc_ipm.plugin.stage import Role, Stage
@@ -16,6 +17,7 @@ from petsc_ipm.systems.saddle import FAIR_SPREAD
 from petsc_ipm.verdict.backward import BackwardError
 from petsc_ipm.verdict.causes import caveat, nearly_singular, needs_penalty, unconfirmed
 from petsc_ipm.verdict.compatibility import PROJECTION_ERROR, Defect
+from petsc_ipm.verdict.inexact import Forcing
 from petsc_ipm.verdict.stopping import STALLED_ROUNDING, Residuals
 
 USELESS_GUESS = 1e30  # times the load: it would cost steps to remove, and its squares might overflow
@@ -29,6 +31,8 @@ class Request(NamedTuple):
     # Each is given the count of inner solves, the solution so far, what a stage observes, and whether it is the first.
     monitors: tuple[Callable[[int, Array, Residuals, float, bool], None], ...] = ()
     is_nested: bool = False  # whether the right-hand side comes from an outer iteration, and not from the user
+    share: float | None = None  # of the residual that an inexact solve may leave
+    earlier_steps: int = 0  # of an attempt that was given up
 
 
 class Solve:
@@ -47,6 +51,9 @@ class Solve:
             self._x[:] = 0
         self._x /= self._unit
         self._result, self._stages, self._reported = Result(), list[Stage](), -1
+        self._memory = solver.memory(request.transposed)
+        if request.earlier_steps:
+            self._reported = 0
 
     def run(self, project: bool | None) -> tuple[Array, Result]:
         """Return the solution, or the last iterate, with the outcome. See `setFirstStage` for `project`."""
@@ -72,7 +79,8 @@ class Solve:
             if stage.history and not (is_first or self._options.its):
                 result.residual, result.error_estimate = stage.now.relative, stage.test.error(stage.now)
                 result.rate, result.inf_sup = stage.test.rate, stage.test.inf_sup
-            if not (is_first or self._options.its):
+            result.is_recalled |= stage.is_recalled
+            if stage.is_judged:
                 result.backward_error = self._backward_error(stage)
         self._stages = []  # They call back into this object; without the cycle their vectors are freed at once.
         return self._solution(), result
@@ -95,16 +103,33 @@ class Solve:
         if may_project and project:
             b[system.p] = system.gram.mult(self._project(b[system.p], options.first_tolerance))
             result.is_projected = True
-        role = Role(False, self._request.transposed, options.tol2, self._unit)
+        request, transposed = self._request, self._request.transposed
+        # The loads of an outer Krylov method are orthogonal, so earlier ones are no guide.
+        memory = None if request.is_nested or request.guess is not None else self._memory
+        recalled = memory and memory.guess(system, b, self._solver.exact_step(transposed))
+        role = Role(False, transposed, options.tol2, self._unit, forcing=self._forcing(), recalled=recalled)
         stage = self._stage(b, self._x, role, self._make_compatible if may_project else None)
         result.reason, result.has_doubts = stage.run(), stage.course.acceptance.has_doubts
         if options.its or self._solver.strategy.plan.is_whole:
             return
+        if memory:
+            memory.normalise(system, stage.x)
+            memory.keep(system, stage.x, stage.b - stage.r)
+        result.boost, result.is_nearly_singular = stage.course.boost(), bool(nearly_singular(stage.test, stage.now))
         result.warnings += filter(None, [caveat(options, stage.test, stage.now, system.nearest_singular)])
         if result.has_doubts and stage.verdict and system.fair_spread < FAIR_SPREAD:
             result.unconfirmed = unconfirmed(stage.test, stage.verdict)
         # In a poor scaling, a constraint that merely seems nearly singular or incompatible is no better than a doubt.
         result.has_doubts |= not system.is_well_scaled and not project and bool(result.warnings or result.is_projected)
+
+    def _forcing(self) -> Forcing | None:
+        """Return what an inexact solve must reach, or None if it is to be exact: only then can poor norms be judged."""
+        system, share = self._system, self._request.share
+        if share is None or not system.is_well_scaled or self._solver.strategy.plan.is_whole:
+            return None
+        load = self._unit * norm(system.comm, self._b if self._request.transposed else self._b / system.row_scale)
+        state = None if self._request.transposed else system.state()
+        return Forcing(share, share * load, 0.0 if state is None else norm(system.comm, system.weights.size * state[system.u]))
 
     def _stage(self, b: Array, x: Array, role: Role, remedy: Callable[[Stage], None] | None = None) -> Stage:
         observe = partial(self._observe, role.is_first) if self._request.monitors else None
@@ -116,7 +141,7 @@ class Solve:
         if (solves := sum(stage.solves for stage in self._stages)) > self._reported:
             self._reported = solves
             for monitor in self._request.monitors:
-                monitor(solves, self._solution(), now, reduction, is_first_stage)
+                monitor(self._request.earlier_steps + solves, self._solution(), now, reduction, is_first_stage)
 
     def _project(self, G: Array, tol1: float | None) -> Array:
         """Run the first stage: under the load Bᵀg alone, u is zero and p is the projection of g = M⁻¹G onto DV."""
@@ -129,10 +154,20 @@ class Solve:
         stage.run()
         return stage.x[system.p]
 
+    def _outside(self, G: Array) -> Array:
+        """Return the part of M⁻¹G outside DV. In a sequence of solves, a basis for that is cheaper than first stages."""
+        memory, solver = self._memory, self._solver
+        if memory and not (memory.is_empty or solver.has_old_constraint):
+            basis = memory.null_multipliers(solver.exact_step(self._request.transposed))
+            if basis is not None:
+                self._result.is_recalled = True
+                return part_along(basis, self._system, G)
+        return self._system.gram.solve(G) - self._project(G, self._options.tol1)
+
     def _make_compatible(self, stage: Stage) -> None:
         """Remove from the data the part of the stalled defect that lies outside DV."""
         system, residual, result = self._system, stage.r[self._system.p], self._result
-        outside = system.gram.solve(residual) - self._project(residual, self._options.tol1)
+        outside = self._outside(residual)
         defect = Defect(system, stage.b, stage.x, stage.now, outside, self._unit, self._request.transposed)
         if defect.size < PROJECTION_ERROR * stage.now.defect:
             return

@@ -9,14 +9,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.errors import Reason, SolveFailure
-from petsc_ipm.linalg.arrays import Array, anywhere
+from petsc_ipm.linalg.arrays import Array, anywhere, norm
 from petsc_ipm.method import drivers
 from petsc_ipm.method.krylov import Krylov
 from petsc_ipm.options import Options
+from petsc_ipm.plugin.memory import WORTH_RECALLING, Guess
 from petsc_ipm.plugin.solver import Solver
 from petsc_ipm.strategy.course import Course, Move, Refinement
 from petsc_ipm.verdict.backward import BackwardError
 from petsc_ipm.verdict.gauge import Gauge
+from petsc_ipm.verdict.inexact import Forcing, InexactTest
 from petsc_ipm.verdict.stopping import Residuals, StoppingTest, Verdict
 
 # Called at the start and after each inner solve with the residuals, and the factor
@@ -32,6 +34,8 @@ class Role(NamedTuple):
     absolute: float | None  # the paper's tol1 or tol2
     unit: float  # in which b and x are given
     floor: float = 0.0  # a defect that rounding in b explains
+    forcing: Forcing | None = None  # if the solve is an inexact one, which needs no verdict either
+    recalled: Guess | None = None  # to start from in place of zero, if it proves better
 
 
 class Stage:
@@ -51,8 +55,9 @@ class Stage:
         make_compatible: Callable[["Stage"], None] | None,
     ) -> None:
         self._solver, self._system, self._options, self._transposed = solver, solver.system, options, role.transposed
-        self._observe, self._make_compatible, self._gauge = observe, make_compatible, Gauge(solver.system, b, role.unit)
-        self.test = StoppingTest(
+        self._observe, self._make_compatible, self._role = observe, make_compatible, role
+        self._gauge = Gauge(solver.system, b, role.unit, role.transposed)
+        self.test = (partial(InexactTest, forcing=role.forcing) if role.forcing else StoppingTest)(
             solver.system.scale,
             options.rtol,
             role.absolute,
@@ -60,13 +65,14 @@ class Stage:
             floor=role.floor,
         )
         course = Refinement if solver.strategy.plan.is_whole else Course
-        self.course = course(solver.strategy, options, self.test, make_compatible is not None)
+        self.course = course(solver.strategy, options, self.test, make_compatible is not None, bool(role.recalled))
         self.b, self.x, self.is_first, self.solves, self._move = b, x, role.is_first, 0, Move.STEP
         self._given = b if make_compatible is None else b.copy()  # whose rounding errors a projection leaves behind
         self.history: list[float] = []  # ‖Du − g‖ after each inner solve
         self._iterates: deque[Array] = deque(maxlen=2)  # the last that steps have led to, if the verdict needs them
         self.verdict: Verdict | None = None  # on x, if it has been asked for
-        self._measure(is_zero=not anywhere(solver.system.comm, x))
+        self.is_recalled, self.is_judged = False, not (role.is_first or role.forcing or options.its)
+        self._measure(None if anywhere(solver.system.comm, x) else 0.0)
 
     def run(self) -> int:
         """Iterate until the course says stop, and return the converged reason. Raise `SolveFailure` otherwise."""
@@ -74,8 +80,10 @@ class Stage:
             self._observe(self.now, 1.0)
         if self.now.data == 0 and not self._options.its:
             self.x[:] = 0
-            self._measure(is_zero=True)
+            self._measure(0.0)
             return Reason.CONVERGED_ATOL
+        if self._role.recalled:
+            self._start_from(self._role.recalled)
         while self._move is not Move.STOP:
             drivers.repeat(self._step, self, self.x)
             if self._move is Move.FLEXIBLE:
@@ -94,6 +102,15 @@ class Stage:
         is_relative = self.test.absolute is None and self.test.meets_request(self.now)
         return Reason.CONVERGED_RTOL if is_relative else Reason.CONVERGED_ATOL
 
+    def _start_from(self, guess: Guess) -> None:
+        system = self._system
+        image = system.apply(guess.x, self._transposed) if guess.image is None else guess.image
+        left, whole = (norm(system.comm, system.balance * r) for r in (self.b - image, self.b))
+        if left < WORTH_RECALLING * whole:
+            self.x[:], self.is_recalled = guess.x, True
+            self._measure(image)
+            self.course.decisions.append(f"started from earlier solutions, which leave {left / whole:.0e} of the load")
+
     def stops_at(self, x: Array) -> bool:
         """Measure x if a step has moved it, and return whether anything but a plain step comes next."""
         its = self._options.its
@@ -103,7 +120,7 @@ class Stage:
         if its:
             self._move = Move.STEP if self.solves < its else Move.STOP
         else:
-            self._move = self.course.next_move(self.now, self.solves, None if self.is_first else self._judge)
+            self._move = self.course.next_move(self.now, self.solves, self._judge if self.is_judged else None)
         return self._move is not Move.STEP
 
     def _step(self, r: Array, balanced: bool = False) -> Array:
@@ -113,9 +130,10 @@ class Stage:
         self.solves += 1
         return dx
 
-    def _measure(self, is_zero: bool = False) -> None:
+    def _measure(self, image: Array | float | None = None) -> None:
+        """Measure x, given K x if that is known."""
         with PETSc.Log.Event("IPMResidual"):
-            self.r = self.b.copy() if is_zero else self.b - self._system.apply(self.x, self._transposed)
+            self.r = self.b - (self._system.apply(self.x, self._transposed) if image is None else image)
             self.now = self._gauge(self.x, self.r, self._solver.strategy.ratio)
         self.verdict = None
         if self.solves and not self._system.is_well_scaled:

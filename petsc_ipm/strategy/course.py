@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from enum import Enum
-from math import inf
+from math import inf, log
 
 from petsc_ipm.errors import IPMError, Reason, SolveFailure
 from petsc_ipm.method.krylov import Cycle
 from petsc_ipm.options import Options
 from petsc_ipm.strategy.acceptance import Acceptance
+from petsc_ipm.strategy.reuse import FEWEST_STEPS
 from petsc_ipm.strategy.setup import Strategy
 from petsc_ipm.verdict.causes import SLOW_RATE, likely_cause, stalled_verdict
 from petsc_ipm.verdict.compatibility import PROJECTION_ERROR
@@ -36,6 +37,9 @@ DRIFT = 10  # a true residual this far above FGMRES's estimate shows that roundi
 CONSTRAINT_MODE, NULL_MODE = 0.9, 1e-8
 SLOW_MODE = 0.1  # one below this is worth a larger ρ: a loose inner tolerance cannot explain it
 TIGHTENING = 1e-2  # of the norms' targets, each time that the verdict rejects an iterate that met them
+TREND = 3  # the iterations on old factors from whose rate the rest are foretold
+OVERRUN = 2  # times the cost of starting with a rebuild: the most that a stage may spend on old factors
+BOOST_MARGIN = 3  # on the ρ that would just have done for one load
 
 Judge = Callable[[], Verdict] | None  # gives the verdict on the present iterate, which has the last word
 
@@ -58,12 +62,15 @@ def step_limit(options: Options) -> int:
 class Course:
     """Steers one stage by its residuals, and keeps each change of course with its reason."""
 
-    def __init__(self, strategy: Strategy, options: Options, test: StoppingTest, may_project: bool) -> None:
+    def __init__(
+        self, strategy: Strategy, options: Options, test: StoppingTest, may_project: bool, must_step: bool = False
+    ) -> None:
         if options.acceleration == "cg" and not strategy.traits.symmetric:
             raise IPMError(f"{options.flag('acceleration')} cg needs a symmetric operator. Use gmres or auto.")
         self._strategy, self._options, self._test = strategy, options, test
         self.acceptance = Acceptance(test.backward_tolerance, not strategy.inexactness, test.is_well_scaled)
         self.decisions: list[str] = []
+        self._must_step, self._opening = must_step, list[Residuals]()  # the iterates of the first plain steps
         self.method = "cg" if options.acceleration == "cg" else "gmres"  # on the multiplier
         self._is_balanced = strategy.plan.rho == strategy.plan.lam  # whether steps satisfy the first equation
         self._move: Move | None = None
@@ -88,6 +95,8 @@ class Course:
             self._useless_cycles += now.defect > USELESS * self._seen[0].defect
         before = self._seen[-1] if self._seen and self._move in (Move.STEP, Move.FLEXIBLE) and not self._due else None
         rate = self._rate(before, now) if before and self._move is Move.STEP else None
+        if solves == len(self._opening) <= FEWEST_STEPS and self._move in (None, Move.STEP):
+            self._opening.append(now)
         if self._is_over(before, now, solves, judge):
             return Move.STOP
         move, reason = self._choose(before, now, rate, solves)
@@ -106,11 +115,14 @@ class Course:
 
     def _is_over(self, before: Residuals | None, now: Residuals, solves: int, judge: Judge) -> bool:
         test, plan, is_last = self._test, self._strategy.plan, solves >= step_limit(self._options)
-        # Only a guess, and not the zero vector, can pass with no step.
-        passes = (test.passes(now) and (solves or now.size)) or (before and test.has_reached_rounding(before, now))
+        # Only the user's guess, and not the zero vector, can pass with no step.
+        may_pass = solves or (now.size and not self._must_step)
+        passes = (may_pass and test.passes(now)) or (before and test.has_reached_rounding(before, now))
         passes = passes or (is_last and test.passes(now, margin=1.0))
         if passes and self._is_accepted(now, solves, judge):
             return True
+        if solves > OVERRUN * self._strategy.reuse.budget:
+            raise SolveFailure(Reason.DIVERGED_MAX_IT, "The old factors have stalled.")
         self._start = self._start or max(now.relative, 1.0)
         if is_last or max(now.constraint / DEFECT_GROWTH, now.momentum / MOMENTUM_GROWTH) > self._start * now.data:
             is_sound = self._strategy.is_accurate if self._move is Move.FLEXIBLE else self._is_defect_driven(now, now)
@@ -211,7 +223,28 @@ class Course:
             is_flat, is_done = is_flat or growth > BLOW_UP, reductions[-1] <= self._cycle_tolerance()
         if is_flat and before.defect < self._project_below:
             self._due = Move.PROJECT, "the Krylov method levelled off"
+        if self._move is Move.FLEXIBLE and not (self._due or is_done):
+            self._check_pace(now, reductions)
         return False if self._due else is_done or None
+
+    def _check_pace(self, now: Residuals, reductions: list[float]) -> None:
+        """Raise `SolveFailure` if old factors would take longer to finish than new ones to start again."""
+        if len(reductions) > TREND and (budget := self._strategy.reuse.budget) < inf:
+            gap = max(now.momentum / self._test.momentum_target(now, STALLED_ROUNDING), 1)
+            if log(gap) > budget * log(reductions[-1 - TREND] / (reductions[-1] or 1e-300)) / TREND:
+                raise SolveFailure(Reason.DIVERGED_MAX_IT, "The old factors are too slow.")
+
+    def boost(self) -> float | None:
+        """Return the factor on ρ with which the fewest steps would have done, if the first ones show that one would.
+
+        A step's gain on the defect grows with ρ, and so do the rounding errors that it leaves in the first equation.
+        """
+        if len(self._opening) <= FEWEST_STEPS or self._strategy.inexactness or not self._opening[0].momentum:
+            return None
+        (start, first, *_, last), test = self._opening, self._test
+        boost = BOOST_MARGIN * max(last.constraint / test.constraint_target(last), 1) ** (1 / FEWEST_STEPS)
+        momentum = start.momentum * (boost * first.momentum / start.momentum) ** FEWEST_STEPS
+        return boost if momentum <= test.momentum_target(last) else None
 
     def _cycle_tolerance(self) -> float:
         wanted = CYCLE_AIM * self._test.constraint_target(self._seen[0]) / self._seen[0].constraint

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 
 from petsc_ipm.errors import PC_FAILED, IPMError, SolveFailure, ZeroPivot
 from petsc_ipm.options import InnerOptions, Options
+from petsc_ipm.strategy.reuse import Reuse
 from petsc_ipm.verdict.causes import HIGHEST_RATIO, singular
 
 # The default ρ over its natural size, and the most that the smoothest fields may raise it to. A step gains this
@@ -60,24 +61,41 @@ class Plan(NamedTuple):
 class Strategy:
     """Makes the plan for one operator, and keeps each decision with its reason for ``-ksp_view``."""
 
-    def __init__(self, options: Options, inner: InnerOptions) -> None:
-        self._options, self._inner = options, inner
+    def __init__(self, options: Options, inner: InnerOptions, reuse: Reuse | None = None) -> None:
+        self._options, self._inner, self.reuse = options, inner, reuse or Reuse(options)
         self.decisions: dict[str, str] = {}
         self.traits, self.plan = Traits(), Plan(0, 0, True, None, False, False)  # until `settle`
         self._boost, self._rise = 1.0, 1.0  # on the default ρ, which carries over to the next operator; the room above
         self._error, self._is_stale = 0.0, False
-        self.has_risen = False  # whether slow steps have raised ρ
+        self.has_risen = False  # whether slow steps, or a sequence of solves, have raised ρ
 
     def _decide(self, topic: str, choice: Choice, reason: str) -> Choice:
         shown = ("yes" if choice else "no") if isinstance(choice, bool) else choice
         self.decisions[topic] = f"{shown:g}, as {reason}" if isinstance(shown, float) else f"{shown}, as {reason}"
         return choice
 
-    def rebuilds(self, has_changed: bool, is_lagged: bool) -> bool:
-        """Return whether to build the inner solver again for an operator that PETSc has marked as new."""
-        self._is_stale = has_changed
-        reason = "PETSc was told to reuse it" if is_lagged else "the operator's values changed"
-        return self._decide("rebuild", has_changed and not is_lagged, reason if has_changed else "nothing changed")
+    def rebuilds(self, is_lagged: bool, hindrance: Callable[[], str | None] = lambda: None) -> bool:
+        """Return whether to build the inner solver again for the operator that `reuse` has noted.
+
+        `hindrance` says why the system rules old factors out, if it does. It may take steps, and so is asked last.
+        """
+        self._is_stale = self.reuse.change > 0
+        if not self._is_stale or is_lagged:
+            reason = "PETSc was told to reuse it" if self._is_stale else "nothing changed"
+            return self._decide("rebuild", False, reason)
+        objection = self.reuse.objection() or hindrance()
+        cheaper = f"the operator changed by {self.reuse.change:.0e} and a rebuild costs {self.reuse.cost:.0f} steps"
+        return self._decide("rebuild", bool(objection), objection or cheaper)
+
+    def rise_for_sequence(self, may_rise: Callable[[], bool]) -> float:
+        """Return the factor on ρ that will spare steps in many solves with one operator, or zero."""
+        if not self.reuse.wants_boost:
+            return 0
+        if not (self.reuse.boost <= self.rise and may_rise()):
+            self.reuse.decline_boost()
+            return 0
+        self._decide("rebuild", True, "a larger rho spares a step of each solve with this operator")
+        return self.reuse.boost
 
     def adopts(self, is_rough: bool, differs: bool) -> None:
         """Take note of an operator that is another Mat than the inner solver's."""
@@ -85,10 +103,15 @@ class Strategy:
         solved = "the preconditioning matrix" if is_rough else "the operator"
         self._decide("system solved", solved, f"the operator is {'not ' * is_rough}linear to working precision")
 
-    def retries(self, has_changed: bool, had_risen: bool) -> bool:
-        """Return whether to rebuild after a failed solve, and solve again."""
-        change = f"the operator has {'' if has_changed else 'not '}changed"
-        return self._decide("retry", has_changed or had_risen, "an earlier solve raised rho" if had_risen else change)
+    def retries(self, has_changed: bool, had_risen: bool, was_recalled: bool) -> bool:
+        """Return whether to solve again after a failure, with nothing that earlier solves left."""
+        reasons = {
+            "an earlier solve raised rho": had_risen,
+            "the operator has changed": has_changed,
+            "the solve built on earlier ones": was_recalled,
+        }
+        reason = next(filter(reasons.__getitem__, reasons), None)
+        return self._decide("retry", bool(reason), reason or "the operator has not changed")
 
     def has_last_resort(self, is_refining: bool) -> bool:
         """Return whether to factor K itself. That may refine any answer, but not replace the user's own iteration."""
@@ -161,7 +184,7 @@ class Strategy:
         default = max(ratio * scale, min(SMOOTH_RATIO * self.traits.smooth_scale, limit * scale))
         suits += " and the smoothest fields" * (default > ratio * scale)
         if boost != 1:
-            suits += f", times {boost:g} after {'slow steps or ' * (boost > 1)}a poor factorisation"
+            suits += f", times {boost:.3g} {'to save steps' if boost > 1 and self.has_risen else 'after a poor factorisation'}"
         rho = options.rho or options.lam or boost * default
         self.plan = self.plan._replace(lam=rho if options.lam is None else options.lam, rho=rho)
         chosen = f"{default / scale:.2g} times its natural size suits {suits}"
@@ -189,6 +212,12 @@ class Strategy:
             f"has a relative error of {self._error:.0e}": self._error > EXACT_ERROR,
         }
         return next(filter(reasons.__getitem__, reasons), None)
+
+    @property
+    def has_exact_step(self) -> bool:
+        """Whether the step is the paper's with ρ = λ, at least for the operator that was factored."""
+        is_exact = self._inner.direct and not self._inner.single and self._error <= EXACT_ERROR
+        return is_exact and self.plan.rho == self.plan.lam and not self.plan.is_whole
 
     @property
     def is_accurate(self) -> bool:

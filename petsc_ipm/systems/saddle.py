@@ -2,19 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.linalg.arrays import Action, Array, Indices, Mask, MatAction, norm, probe, spread, sums
+from petsc_ipm.linalg.arrays import Action, Array, Indices, Mask, MatAction, probe, spread, sums
 from petsc_ipm.linalg.gram import Gram
+from petsc_ipm.systems.fingerprint import Change, Fingerprint
 from petsc_ipm.systems.interface import Operator
 from petsc_ipm.systems.scaling import ROUNDING_MISMATCH, Weights, require_finite
 
 Block = Callable[[Array, bool], Array]  # applies a block of K or, given True, the same block of Kᵀ
 
-# An operator that moves by less than this has only been assembled again, in another order.
-UNCHANGED = 1e-14
 # Rows or columns of one kind that differ more in size may hide each other's errors: where the diagonal shows their
 # sizes, as in a finite element matrix, and where those are a guess. A diagonal entry that stands alone in its row of A
 # may be a small one or a zero, and rows may be in other units than their columns.
@@ -78,7 +78,9 @@ class System:
     fair_spread: float = FAIR_SPREAD  # less if the equilibration is partly a guess
     weighted: bool = False  # whether M follows the local size of A
     interior_share: float | None = None  # of a cell's unknowns that can be condensed; None without cells
-    nearest_singular: float = np.inf  # the angle by which the mesh misses a singular vertex, if that is known
+    measure_mesh: Callable[[], float] = lambda: np.inf  # the angle by which it misses a singular vertex, if known
+    # None if `B` and `Bt` keep the values that were read. Otherwise, asks that they do after `update`, if they can.
+    hold_constraint: Callable[[], None] | None = None
     multiplier_fields: tuple[int, ...] = ()
     state: Callable[[], Array | None] = lambda: None  # the x to which the solution is a correction, if known
 
@@ -104,22 +106,32 @@ class System:
         # How much each block row amplifies an error in the last digit of x.
         totals = sums(self.comm, r_u @ r_u, len(r_u), self.scale * r_p @ self.gram.solve(r_p), len(r_p))
         self.momentum_gain, self.constraint_gain = (max(1.0, (totals[i] / totals[i + 1]) ** 0.5) for i in (0, 2))
-        self._fingerprint = x, Kx
+        Bt, join, p = self.Bt, self.join, x[self.p]
+        self._fingerprint = Fingerprint(self.comm, x, Kx, self.balance, join(0, 1) != 0, lambda: join(Bt(p, False), 0))
+
+    @cached_property
+    def nearest_singular(self) -> float:
+        """The answer of `measure_mesh` since the constraint last changed."""
+        return self.measure_mesh()
 
     def apply(self, x: Array, transposed: bool = False) -> Array:
         """Return K x, or Kᵀ x."""
         return self.K(self.row_scale * x, True) if transposed else self.row_scale * self.K(x)
 
+    def change(self, K: MatAction | None = None) -> Change:
+        """Return how an operator, by default `K`, differs from what the route read."""
+        change = self._fingerprint.compare(self.row_scale * (K or self.K)(self._fingerprint.x))
+        if change.in_constraint:
+            vars(self).pop("nearest_singular", None)
+        return change
+
     def has_changed(self, K: MatAction | None = None) -> bool:
-        """Return whether an operator, by default `K`, differs by more than rounding from what the route read."""
-        x, Kx = self._fingerprint
-        return not self._agree(self.row_scale * (K or self.K)(x), Kx, UNCHANGED)
+        """Return whether it differs by more than rounding."""
+        return self._fingerprint.differs(self.row_scale * (K or self.K)(self._fingerprint.x))
 
     def is_linear(self, K: MatAction) -> bool:
         """Return whether an operator is linear to working precision, which one from finite differences is not."""
-        x = self._fingerprint[0]
+        x = self._fingerprint.x
         part = x * probe(self.comm, len(x), 12)
-        return self._agree(self.row_scale * (K(part) + K(x - part)), self.row_scale * K(x), ROUNDING_MISMATCH)
-
-    def _agree(self, image: Array, other: Array, tolerance: float) -> bool:
-        return norm(self.comm, self.balance * (image - other)) <= tolerance * norm(self.comm, self.balance * other)
+        images = self.row_scale * (K(part) + K(x - part)), self.row_scale * K(x)
+        return self._fingerprint.agree(*images, ROUNDING_MISMATCH)

@@ -58,6 +58,7 @@ class SuppliedRoute:
             weights=weights,
             scale=scale,
             fair_spread=FAIR_SPREAD_OF_GUESS,
+            hold_constraint=lambda: None,
             penalise=lambda lam, *_: Penalised(self._sum(lam), gram),
         )
 

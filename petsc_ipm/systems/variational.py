@@ -82,6 +82,7 @@ class VariationalRoute:
         is_local = all(form.is_cell_local for form in terms) and not (cells.is_restricted or inner.mat_type)
         self._interior_share = float(cells.is_interior.mean()) if is_local and not cells.is_interior.all() else None
         self._condensation: Condensation | None = None
+        self._holds_constraint = False  # whether to assemble B, so that it stays the one that the factors were built on
 
     def read(self) -> System:
         comm, split, free, multipliers = self._comm, self._split, ~self._fixed, self._multipliers
@@ -104,7 +105,10 @@ class VariationalRoute:
         if anywhere(comm, np.concatenate(compliances) < 0):
             raise Unsuitable
         exact = [field for field, c in zip(self._fields, compliances, strict=True) if not anywhere(comm, c)]
-        angle = min((self._forms.nearest_singular(self._primal, i, self._fixed) for i in exact), default=np.inf)
+        upper, lower = Bt, lambda u, _: factors * B(u)
+        if self._holds_constraint:
+            held = MatAction(self._B.matrix())
+            upper, lower = (lambda p, _: free * held(factors * p, True)), (lambda u, _: factors * held(free * u))
         penalty_diagonals = [multiplier.P.diagonal() for multiplier in multipliers]
 
         def system(stiffness: Array) -> System:
@@ -120,8 +124,9 @@ class VariationalRoute:
                 split=split,
                 update=self.read,
                 row_scale=split.join(np.where(free, sign, 1.0), factors),
-                B=lambda u, _: factors * B(u),
-                Bt=Bt,
+                B=lower,
+                Bt=upper,
+                hold_constraint=None if self._holds_constraint else partial(setattr, self, "_holds_constraint", True),
                 gram=BlockGram([M.divided(share) for _, M, share, _ in terms], comm),
                 weighted=local is not None,
                 weights=Weights.of(comm, np.where(free, stiffness, 1.0), self._fixed),
@@ -130,7 +135,7 @@ class VariationalRoute:
                 smooth_scale=self._smooth_scale() if local is None else 0.0,
                 penalise=partial(self._penalise, sign, terms),
                 interior_share=self._interior_share or 0.0,
-                nearest_singular=angle,
+                measure_mesh=partial(self._nearest_singular, exact),
                 multiplier_fields=self._fields,
                 state=self._forms.state,
             )
@@ -140,6 +145,9 @@ class VariationalRoute:
             return first
         responses = [first.apply(split.join(probe(comm, len(free), seed), 0))[split.u] for seed in (9, 10, 11)]
         return system(free * np.maximum(np.abs(diagonal), np.linalg.norm(responses, axis=0) / RESPONSE_OVER_DIAGONAL))
+
+    def _nearest_singular(self, fields: list[int]) -> float:
+        return min((self._forms.nearest_singular(self._primal, i, self._fixed) for i in fields), default=np.inf)
 
     def _P(self, u: Array) -> Array:
         return np.sum([multiplier.P(u) for multiplier in self._multipliers], axis=0)

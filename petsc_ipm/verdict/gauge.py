@@ -10,8 +10,9 @@ from petsc_ipm.verdict.stopping import Residuals
 class Gauge:
     """Measures iterates for one right-hand side, with one reduction each. Arrays are in multiples of `unit`."""
 
-    def __init__(self, system: System, b: Array, unit: float = 1.0) -> None:
+    def __init__(self, system: System, b: Array, unit: float = 1.0, transposed: bool = False) -> None:
         self._system, self._b, self._unit = system, b, unit
+        self._rows = 1.0 if transposed else system.row_scale
         f, g = system.weights.row * b[system.u], b[system.p]
         self._data = f @ f + system.scale * g @ system.gram.solve(g)
 
@@ -19,7 +20,7 @@ class Gauge:
         """Measure x, whose residual is r. `stiffening`, λ over its natural size, damps the rounding in Du."""
         system = self._system
         u, p, r_p, Kx = x[system.u], x[system.p], r[system.p], self._b - r
-        weighted_r, weighted_u, plain = system.weights.row * r[system.u], system.weights.size * u, r / system.row_scale
+        weighted_r, weighted_u, plain = system.weights.row * r[system.u], system.weights.size * u, r / self._rows
         squares = weighted_r @ weighted_r, weighted_u @ weighted_u, plain @ plain, self._data
         in_Q = r_p @ system.gram.solve(r_p), p @ system.gram.mult(p) / system.scale
         totals = sums(system.comm, *squares, *in_Q, u @ Kx[system.u] - p @ Kx[system.p])

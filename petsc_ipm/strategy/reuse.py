@@ -1,0 +1,103 @@
+"""When old factors are the cheaper way, from counts of work. The unit is one step."""
+
+from math import inf
+from typing import NamedTuple
+
+from petsc_ipm.options import Options
+
+# Reading the operator, assembling A + λP and testing its factors take about this many steps, at any size.
+SET_UP_STEPS = 8
+DENSE_SPEED = 10  # a factorisation does its flops this much faster than a solve, which waits for memory
+LARGEST_CHANGE = 0.7  # beyond this, as after a fall in viscosity to a third, the old norms no longer fit
+FORGIVENESS = 1.1  # on a change that old factors could not bridge, each time that it keeps them from being tried
+FEWEST_STEPS = 2  # that any ρ allows: one that is large enough for a single step rounds away the answer's digits
+
+
+class Work(NamedTuple):
+    """The floating-point operations of an inner solver, over all ranks."""
+
+    factorisation: float
+    solve: float
+
+
+class Reuse:
+    """Keeps the accounts of a sequence of solves. Their excess is the steps beyond what new factors would need."""
+
+    def __init__(self, options: Options) -> None:
+        refusals = {
+            f"{options.flag('reuse')} is never": options.reuse == "never",
+            "the number of steps is fixed": options.its is not None,
+            f"the driver is {options.acceleration}": options.acceleration not in ("auto", "fgmres"),
+            "the defect has an absolute tolerance": options.tol2 is not None,
+        }
+        self.refusal = next(filter(refusals.__getitem__, refusals), None)  # why solves must not lean on each other
+        self.solves = self.steps = self.factorisations = 0  # in all
+        self._usual = 0  # the steps of the last solve on new factors
+        self._too_far = inf  # a change on which old factors were given up
+        self.open(None)
+
+    def open(self, work: Work | None) -> None:
+        """Start on a new inner solver, whose work is known if it is a factorisation."""
+        self.cost = SET_UP_STEPS + work.factorisation / (DENSE_SPEED * work.solve) if work else 0.0
+        self.change, self.boost, self._was_lagged, self._trouble = 0.0, 1.0, False, ""
+        self._served = self._last = self._excess = self._settled_excess = self._spare = 0
+
+    def note(self, change: float, is_settled: bool, is_lagged: bool) -> None:
+        """Take note of how far the operator is from the factored one, and whether it has stayed about there."""
+        self.change, self._settled_excess = change, self._settled_excess * is_settled
+        self._was_lagged |= is_lagged and change > 0
+
+    def record(self, steps: int, boost: float | None = None) -> None:
+        """Count a solve that succeeded, and which ρ times `boost` would have ended in the fewest steps."""
+        self._served += 1
+        if self.change:
+            self._last = max(steps - self._usual, 0)
+            self._excess, self._settled_excess = self._excess + self._last, self._settled_excess + self._last
+            return
+        self._usual, self._last = steps, 0
+        if boost and steps > FEWEST_STEPS:
+            self._spare, self.boost = self._spare + steps - FEWEST_STEPS, max(self.boost, boost)
+
+    def give_up(self, trouble: str) -> None:
+        """Rule these factors out for any other operator."""
+        self._trouble, self._too_far = trouble, min(self._too_far, self.change or inf)
+
+    @property
+    def budget(self) -> float:
+        """The steps that a solve would cost if it began with a rebuild; infinite unless that is a choice to make."""
+        return self.cost + self._usual if self.change and not self._was_lagged else inf
+
+    @property
+    def is_worn(self) -> bool:
+        """Whether the factors have become dearer than new ones.
+
+        While they age, the mean cost of a solve, with its share of the rebuild, is least when the last solve has
+        reached it. Once the operator stays, new factors would end all excess, so that may add up to one rebuild.
+        """
+        is_dear = self._last * self._served >= self.cost + self._excess
+        return self.change > 0 and (is_dear or self._settled_excess >= self.cost)
+
+    @property
+    def wants_boost(self) -> bool:
+        """Whether the operator stays, and a larger ρ would by now have saved the steps that it costs."""
+        return not (self.change or self.refusal) and self._spare >= self.cost > 0
+
+    def decline_boost(self) -> None:
+        self._spare = 0
+
+    def objection(self) -> str | None:
+        """Return why the factors should not serve the changed operator, or None if they should."""
+        if self.refusal or self._trouble:
+            return self.refusal or self._trouble
+        if not self.cost:
+            return "an iterative inner solver costs less to set up than a step"
+        if self._was_lagged:
+            return "PETSc's lag has run out"
+        if not self.change <= LARGEST_CHANGE:
+            return "the operator has jumped"
+        if self.change >= self._too_far:
+            self._too_far *= FORGIVENESS
+            return "old factors have failed to bridge so large a change"
+        if self.is_worn:
+            return f"the old factors took {self._last} more steps than new ones, and a rebuild costs {self.cost:.0f}"
+        return None

@@ -1,0 +1,76 @@
+"""How far an operator has moved from the one that a route read, judged by its product with one random vector."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from petsc_ipm.linalg.arrays import Array, Mask, anywhere, sums
+
+# An operator that moves by less than this has only been assembled again, in another order.
+UNCHANGED = 1e-14
+JUMP = 30  # a row that grows or shrinks by this factor no longer fits the norms, however few such rows there are
+SETTLED = 0.1  # an operator that stays within this share of its change would be far better served by new factors
+
+
+class Change(NamedTuple):
+    """The difference between an operator and the one that was read."""
+
+    size: float = 0.0  # relative, in the block that changed most; infinite if a row jumped
+    is_refixed: bool = False  # whether other rows are Dirichlet rows now, which counts as a jump
+    in_constraint: bool = False  # whether B, Bᵀ or C changed
+    is_settled: bool = True  # whether the operator has stayed about where it was
+
+
+class Fingerprint:
+    """A random x with its image. `weights` free that of units, and `coupling` returns the image of p under Bᵀ."""
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        x: Array,
+        image: Array,
+        weights: Array,
+        is_multiplier: Mask,
+        coupling: Callable[[], Array],
+    ) -> None:
+        self.x, self._comm, self._weights, self._coupling = x, comm, weights, coupling
+        self._image = self._anchor = image
+        self._is_multiplier, self._coupled = is_multiplier, coupling()
+
+    def differs(self, image: Array) -> bool:
+        """Return whether this image of x is another operator's."""
+        return not self.agree(image, self._image, UNCHANGED)
+
+    def agree(self, image: Array, other: Array, tolerance: float) -> bool:
+        """Return whether two images differ by no more than a relative tolerance."""
+        difference, size = self._squares(image - other, other)
+        return difference <= tolerance**2 * size
+
+    def _squares(self, *images: Array) -> list[float]:
+        return sums(self._comm, *((weighted := self._weights * image) @ weighted for image in images))
+
+    def compare(self, image: Array) -> Change:
+        """Return the change that this image of x shows."""
+        comm, weights, before = self._comm, self._weights, self._image
+        with np.errstate(all="ignore"):
+            if not self.differs(image):
+                return Change()
+            recent, whole = self._squares(image - self._anchor, image - before)
+            is_settled = recent <= SETTLED**2 * whole
+            self._anchor = self._anchor if is_settled else image
+            coupled, is_p = self._coupling(), self._is_multiplier
+            new, old = weights * (image - coupled), weights * (before - self._coupled)
+            blocks = (new[~is_p], old[~is_p]), (new[is_p], old[is_p]), (weights * coupled, weights * self._coupled)
+            sizes = [self._relative(*block) for block in blocks]
+        # Libraries give a Dirichlet row a one on the diagonal.
+        is_refixed = anywhere(comm, (image == self.x) != (before == self.x))
+        return Change(np.inf if is_refixed else max(sizes), is_refixed, max(sizes[1:]) > UNCHANGED, is_settled)
+
+    def _relative(self, new: Array, old: Array) -> float:
+        """Return the relative change in the image under one block, or infinity if a row has jumped."""
+        change, size, rows = sums(self._comm, (new - old) @ (new - old), old @ old, len(old))
+        typical, new, old = (size / rows) ** 0.5, np.abs(new), np.abs(old)
+        has_jumped = ~(new <= JUMP * np.maximum(old, typical)) | ((old > typical / 2) & (JUMP * new < old))
+        return np.inf if anywhere(self._comm, has_jumped) else (change / (size or 1)) ** 0.5
