@@ -2,9 +2,13 @@
 
 from typing import Protocol
 
+import numpy as np
+
 from petsc_ipm.linalg.arrays import Action, Array
 from petsc_ipm.linalg.gram import Gram
 from petsc_ipm.method.krylov import Cycle, Krylov
+
+LABEL = 2.0**-400  # too small to show in the norm of x
 
 
 class Watch(Protocol):
@@ -22,8 +26,31 @@ def repeat(step: Action, watch: Watch, x: Array) -> None:
 
 
 def flexible(step: Action, K: Action, weights: Array, r: Array, x: Array, krylov: Krylov) -> Cycle:
-    """Advance x, whose residual is r, by FGMRES in the norm ‖weights · r‖. The step may be inexact, and vary."""
-    return krylov.solve("fgmres", lambda z: weights * K(z), lambda v: step(v / weights), weights * r, x)
+    """Advance x and its residual r, in place, by FGMRES in the norm ‖weights · r‖. The step may be inexact, and vary.
+
+    FGMRES gives no residual but by another product with K. So each correction carries a label, in entries past its end
+    that nothing else touches. Those of the solution then say how to combine the images that FGMRES has asked for.
+    """
+    size, labels, start, images = len(x), np.eye(krylov.max_it), r.copy(), list[Array]()
+
+    def operator(z: Array) -> Array:
+        images.append(K(z[:size]))
+        return np.concatenate([weights * images[-1], 0 * labels[0]])
+
+    def correction(v: Array) -> Array:
+        return np.concatenate([step(v[:size] / weights), LABEL * labels[len(images)]])
+
+    def stops(reductions: list[float], growth: float) -> bool | None:
+        x[:], r[:] = labelled[:size], start
+        for coefficient, image in zip(labelled[size:] / LABEL, images, strict=False):
+            r[:] -= coefficient * image
+        return krylov.stops(reductions, growth)
+
+    labelled, load = (np.concatenate([part, 0 * labels[0]]) for part in (x, weights * r))
+    try:
+        return krylov._replace(stops=stops).solve("fgmres", operator, correction, load, labelled)
+    finally:
+        x[:] = labelled[:size]
 
 
 def on_multiplier(method: str, S: Action, M: Gram, r: Array, krylov: Krylov) -> tuple[Array, Cycle]:

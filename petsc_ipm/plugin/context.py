@@ -16,6 +16,7 @@ from petsc_ipm.plugin.report import Result, view
 from petsc_ipm.plugin.solve import Request, Solve
 from petsc_ipm.plugin.solver import Solver
 from petsc_ipm.strategy.reuse import Reuse
+from petsc_ipm.strategy.setup import Retry
 from petsc_ipm.systems.routes import Hints, read_system
 from petsc_ipm.verdict.stopping import Residuals
 
@@ -127,7 +128,7 @@ class Plugin:
         return self._options
 
     def _set_up(self, owner: Owner, afresh: bool = False) -> None:
-        """Bring the solver up to date with the owner's operator; if `afresh`, with nothing old in it."""
+        """Bring the solver up to date with the owner's operator; if `afresh`, whatever PETSc's flags say."""
         options, pc = self._read_options(owner), _pc_of(owner)
         (K, second), self._reuse = pc.getOperators(), self._reuse or Reuse(options)
         try:
@@ -174,23 +175,29 @@ class Plugin:
             with PETSc.Log.Event("IPMSolve"):
                 return Solve(solver, options, request._replace(guess=guess), b).run(self._project)
 
-        had_risen = bool(self._solver and self._solver.strategy.has_risen)
-        x, result = attempt(solver := self._solver)
-        if result.reason < 0 and solver:
+        for is_last in False, False, True:
+            had_risen = bool(self._solver and self._solver.strategy.has_risen)
+            x, result = attempt(solver := self._solver)
+            if result.reason > 0 or solver is None:
+                break
             solver.reuse.give_up("a solve on the old factors failed")
-            if solver.strategy.retries(solver.is_outdated(*owner.getOperators()), had_risen, result.is_recalled):
-                if had_risen:
-                    self._drop_solver()
-                self._set_up(owner, afresh=True)
-                first, request = result, request._replace(earlier_steps=result.iterations)
-                x, result = attempt(solver := self._solver)
+            is_outdated = solver.is_outdated(*owner.getOperators())
+            if is_last or not (retry := solver.strategy.retries(is_outdated, had_risen, result.is_recalled)):
+                break
+            if retry is Retry.RHO:
+                self._drop_solver()
+            elif retry is Retry.MEMORY:
+                solver.forget(solutions=True, null_multipliers=True)
+            self._set_up(owner, afresh=True)
+            first = result.after(first)
+            request = request._replace(earlier_steps=first.iterations)
         if solver and result.reason > 0:
-            solver.reuse.record(result.iterations, result.boost)
+            solver.reuse.record(result.iterations)
             if result.is_nearly_singular:
                 solver.reuse.give_up("the constraint is nearly singular")
         if solver:
             x, result = fall_back(solver, (x, result), attempt)
-        return x, result.after(first) if first and result.reason > 0 else result
+        return x, result.after(first) if result.reason > 0 else result
 
     def _worst(self, b: Block, x: Block, reason: int) -> int:
         """Return this reason, or the failure of an earlier column of the same ``KSPMatSolve``."""

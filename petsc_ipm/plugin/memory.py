@@ -54,10 +54,10 @@ class Memory:
             self._has_searched, self._null = True, step.null_multipliers()
         return self._null
 
-    def normalise(self, system: System, x: Array) -> None:
-        """Remove from p what rounding has left of the null multipliers, if they have been found."""
+    def normalise(self, system: System, x: Array, start: Array | float = 0.0) -> None:
+        """Remove what rounding has added to the null multipliers in p since `start`, if they have been found."""
         if self._null:
-            x[system.p] -= part_along(self._null, system, system.gram.mult(x[system.p]))
+            x[system.p] -= part_along(self._null, system, system.gram.mult(x[system.p] - start))
 
     def guess(self, system: System, b: Array, step: Step | None) -> Guess | None:
         """Return a first iterate for this load, if earlier solves give a good one."""

@@ -29,14 +29,15 @@ class Result:
     is_projected: bool = False  # whether a part of the data was removed
     is_recalled: bool = False  # whether it built on what earlier solves found
     is_nearly_singular: bool = False  # whether the steps showed the constraint to be
-    boost: float | None = None  # on ρ, with which the fewest steps would have done
     has_doubts: bool = False  # whether rows were excused as vanishing in an equilibration that may be wrong
     unconfirmed: str = ""  # the warning that is due if the last resort cannot settle them
     warnings: list[str] = field(default_factory=list)
     decisions: list[str] = field(default_factory=list)
 
-    def after(self, first: "Result") -> "Result":
-        """Return this outcome with the steps of an attempt that was given up."""
+    def after(self, first: "Result | None") -> "Result":
+        """Return this outcome with the steps of an attempt that was given up, if there was one."""
+        if first is None:
+            return self
         turn = f"after {first.iterations} steps: a new start. {first.message}"
         added = "iterations", "first_stage_iterations", "inner_iterations", "history", "first_stage_history"
         totals = {name: getattr(first, name) + getattr(self, name) for name in added}

@@ -105,17 +105,21 @@ class Solve:
             result.is_projected = True
         request, transposed = self._request, self._request.transposed
         # The loads of an outer Krylov method are orthogonal, so earlier ones are no guide.
-        memory = None if request.is_nested or request.guess is not None else self._memory
-        recalled = memory and memory.guess(system, b, self._solver.exact_step(transposed))
+        memory, step, start = self._memory, self._solver.exact_step(transposed), self._x[system.p].copy()
+        recalls = not request.is_nested and request.guess is None
+        recalled = memory.guess(system, b, step) if memory and recalls else None
         role = Role(False, transposed, options.tol2, self._unit, forcing=self._forcing(), recalled=recalled)
         stage = self._stage(b, self._x, role, self._make_compatible if may_project else None)
         result.reason, result.has_doubts = stage.run(), stage.course.acceptance.has_doubts
         if options.its or self._solver.strategy.plan.is_whole:
             return
         if memory:
-            memory.normalise(system, stage.x)
+            if self._solver.strategy.suits_sequence:
+                memory.null_multipliers(self._solver.exact_step(transposed))
+            memory.normalise(system, stage.x, start)
+        if memory and recalls:
             memory.keep(system, stage.x, stage.b - stage.r)
-        result.boost, result.is_nearly_singular = stage.course.boost(), bool(nearly_singular(stage.test, stage.now))
+        result.is_nearly_singular = bool(nearly_singular(stage.test, stage.now))
         result.warnings += filter(None, [caveat(options, stage.test, stage.now, system.nearest_singular)])
         if result.has_doubts and stage.verdict and system.fair_spread < FAIR_SPREAD:
             result.unconfirmed = unconfirmed(stage.test, stage.verdict)

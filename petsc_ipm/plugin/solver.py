@@ -69,12 +69,10 @@ class Solver:
         # Firedrake marks its operator as new at every solve, so compare the values themselves.
         self._change = change = system.change(source)
         self.reuse.note(change.size, change.is_settled, is_lagged)
-        if afresh or change.size:
-            for memory in self._memories.values():
-                memory.forget(solutions=afresh or change.size == np.inf, null_multipliers=afresh)
+        if change.size:
+            self.forget(solutions=change.size == np.inf)
         rebuilds = strategy.rebuilds(is_lagged, lambda: self._hindrance(K))
-        rise = 0 if is_lagged else strategy.rise_for_sequence(lambda: self._null_multipliers() is not None)
-        if not (rebuilds or rise):
+        if is_lagged or not strategy.suit_sequence(rebuilds, lambda: self._null_multipliers() is not None):
             return True
         # Forms give their boundary nodes once, when a route is chosen.
         if not is_same or (change.is_refixed and not has_entries(source.mat)):
@@ -83,11 +81,10 @@ class Solver:
             self.system = system.update()
         except Unsuitable:
             return False
-        for memory in self._memories.values() if change.in_constraint else ():
-            memory.forget(null_multipliers=True)
+        self.forget(null_multipliers=change.in_constraint)
         self._change = Change()
         self._drop_last_resort()
-        self.build(rise or 1.0)
+        self.build()
         return True
 
     def _may_serve(self, other: MatAction, afresh: bool) -> bool:
@@ -121,7 +118,7 @@ class Solver:
     @property
     def is_due(self) -> bool:
         """Whether the solves so far call for a rebuild, even with no news of the operator."""
-        return self.reuse.is_worn or self.reuse.wants_boost
+        return self.reuse.is_worn or self.reuse.wants_larger_rho
 
     @property
     def has_old_constraint(self) -> bool:
@@ -225,6 +222,11 @@ class Solver:
         if self.reuse.refusal or self.strategy.plan.is_whole or not self.system.is_well_scaled:
             return None
         return self._memories.setdefault(transposed, Memory())
+
+    def forget(self, solutions: bool = False, null_multipliers: bool = False) -> None:
+        """Tell the memories that the operator has changed, and what no longer holds."""
+        for memory in self._memories.values():
+            memory.forget(solutions, null_multipliers)
 
     def exact_step(self, transposed: bool = False) -> Step | None:
         """Return the step if it is exact for the operator that was factored."""

@@ -157,17 +157,20 @@ class Stage:
             self._observe(self.now, reduction)
 
     def _flexible(self) -> None:
-        system, course, solves_before = self._system, self.course, self.solves
+        system, course, solves_before, r = self._system, self.course, self.solves, self.r.copy()
 
         def stops(reductions: list[float], growth: float) -> bool | None:
-            self._measure()
+            self._measure(self.b - r)
+            if not course.trusts(self.now):
+                self._measure()
             self._record()
             return course.ends_cycle(self.now, reductions, growth)
 
         K, weights = partial(system.apply, transposed=self._transposed), system.join(1, course.defect_weight(self.now))
         krylov = Krylov(system.comm, course.cycle_length(self.solves), stops)
-        course.learn(cycle := drivers.flexible(self._step, K, weights * system.balance, self.r, self.x, krylov))
-        if self.solves - solves_before >= len(cycle.reductions):  # The last iterate was taken back.
+        course.learn(cycle := drivers.flexible(self._step, K, weights * system.balance, r, self.x, krylov))
+        was_taken_back = self.solves - solves_before >= len(cycle.reductions)
+        if was_taken_back or course.trusts(self.now):
             self._measure()
 
     def _on_multiplier(self) -> None:

@@ -8,7 +8,6 @@ from petsc_ipm.errors import IPMError, Reason, SolveFailure
 from petsc_ipm.method.krylov import Cycle
 from petsc_ipm.options import Options
 from petsc_ipm.strategy.acceptance import Acceptance
-from petsc_ipm.strategy.reuse import FEWEST_STEPS
 from petsc_ipm.strategy.setup import Strategy
 from petsc_ipm.verdict.causes import SLOW_RATE, likely_cause, stalled_verdict
 from petsc_ipm.verdict.compatibility import PROJECTION_ERROR
@@ -39,7 +38,6 @@ SLOW_MODE = 0.1  # one below this is worth a larger ρ: a loose inner tolerance 
 TIGHTENING = 1e-2  # of the norms' targets, each time that the verdict rejects an iterate that met them
 TREND = 3  # the iterations on old factors from whose rate the rest are foretold
 OVERRUN = 2  # times the cost of starting with a rebuild: the most that a stage may spend on old factors
-BOOST_MARGIN = 3  # on the ρ that would just have done for one load
 
 Judge = Callable[[], Verdict] | None  # gives the verdict on the present iterate, which has the last word
 
@@ -70,7 +68,7 @@ class Course:
         self._strategy, self._options, self._test = strategy, options, test
         self.acceptance = Acceptance(test.backward_tolerance, not strategy.inexactness, test.is_well_scaled)
         self.decisions: list[str] = []
-        self._must_step, self._opening = must_step, list[Residuals]()  # the iterates of the first plain steps
+        self._must_step = must_step
         self.method = "cg" if options.acceleration == "cg" else "gmres"  # on the multiplier
         self._is_balanced = strategy.plan.rho == strategy.plan.lam  # whether steps satisfy the first equation
         self._move: Move | None = None
@@ -95,8 +93,6 @@ class Course:
             self._useless_cycles += now.defect > USELESS * self._seen[0].defect
         before = self._seen[-1] if self._seen and self._move in (Move.STEP, Move.FLEXIBLE) and not self._due else None
         rate = self._rate(before, now) if before and self._move is Move.STEP else None
-        if solves == len(self._opening) <= FEWEST_STEPS and self._move in (None, Move.STEP):
-            self._opening.append(now)
         if self._is_over(before, now, solves, judge):
             return Move.STOP
         move, reason = self._choose(before, now, rate, solves)
@@ -206,6 +202,10 @@ class Course:
         targets = self._test.momentum_target(now) / self._test.constraint_target(now)
         return min((1 + self._strategy.ratio) ** 0.5, targets)
 
+    def trusts(self, now: Residuals) -> bool:
+        """Return whether residuals from a recurrence will do: far from rounding, and from the end."""
+        return now.momentum > STALLED_ROUNDING * now.momentum_noise and not self._test.passes(now, STALLED_ROUNDING)
+
     def ends_cycle(self, now: Residuals, reductions: list[float], growth: float) -> bool | None:
         """Answer `Krylov.stops`. On the multiplier, `now` is still where the cycle began."""
         first, before, weight = self._seen[0], self._seen[-1], self.defect_weight(self._seen[0])
@@ -233,18 +233,6 @@ class Course:
             gap = max(now.momentum / self._test.momentum_target(now, STALLED_ROUNDING), 1)
             if log(gap) > budget * log(reductions[-1 - TREND] / (reductions[-1] or 1e-300)) / TREND:
                 raise SolveFailure(Reason.DIVERGED_MAX_IT, "The old factors are too slow.")
-
-    def boost(self) -> float | None:
-        """Return the factor on ρ with which the fewest steps would have done, if the first ones show that one would.
-
-        A step's gain on the defect grows with ρ, and so do the rounding errors that it leaves in the first equation.
-        """
-        if len(self._opening) <= FEWEST_STEPS or self._strategy.inexactness or not self._opening[0].momentum:
-            return None
-        (start, first, *_, last), test = self._opening, self._test
-        boost = BOOST_MARGIN * max(last.constraint / test.constraint_target(last), 1) ** (1 / FEWEST_STEPS)
-        momentum = start.momentum * (boost * first.momentum / start.momentum) ** FEWEST_STEPS
-        return boost if momentum <= test.momentum_target(last) else None
 
     def _cycle_tolerance(self) -> float:
         wanted = CYCLE_AIM * self._test.constraint_target(self._seen[0]) / self._seen[0].constraint

@@ -39,7 +39,7 @@ class Reuse:
     def open(self, work: Work | None) -> None:
         """Start on a new inner solver, whose work is known if it is a factorisation."""
         self.cost = SET_UP_STEPS + work.factorisation / (DENSE_SPEED * work.solve) if work else 0.0
-        self.change, self.boost, self._was_lagged, self._trouble = 0.0, 1.0, False, ""
+        self.change, self._was_lagged, self._trouble = 0.0, False, ""
         self._served = self._last = self._excess = self._settled_excess = self._spare = 0
 
     def note(self, change: float, is_settled: bool, is_lagged: bool) -> None:
@@ -47,16 +47,14 @@ class Reuse:
         self.change, self._settled_excess = change, self._settled_excess * is_settled
         self._was_lagged |= is_lagged and change > 0
 
-    def record(self, steps: int, boost: float | None = None) -> None:
-        """Count a solve that succeeded, and which ρ times `boost` would have ended in the fewest steps."""
+    def record(self, steps: int) -> None:
+        """Count a solve that succeeded."""
         self._served += 1
         if self.change:
             self._last = max(steps - self._usual, 0)
             self._excess, self._settled_excess = self._excess + self._last, self._settled_excess + self._last
-            return
-        self._usual, self._last = steps, 0
-        if boost and steps > FEWEST_STEPS:
-            self._spare, self.boost = self._spare + steps - FEWEST_STEPS, max(self.boost, boost)
+        else:
+            self._usual, self._last, self._spare = steps, 0, self._spare + max(steps - FEWEST_STEPS, 0)
 
     def give_up(self, trouble: str) -> None:
         """Rule these factors out for any other operator."""
@@ -78,12 +76,17 @@ class Reuse:
         return self.change > 0 and (is_dear or self._settled_excess >= self.cost)
 
     @property
-    def wants_boost(self) -> bool:
+    def wants_larger_rho(self) -> bool:
         """Whether the operator stays, and a larger ρ would by now have saved the steps that it costs."""
         return not (self.change or self.refusal) and self._spare >= self.cost > 0
 
-    def decline_boost(self) -> None:
+    def keep_rho(self) -> None:
         self._spare = 0
+
+    @property
+    def is_sequence(self) -> bool:
+        """Whether the next factors are likely to serve many solves: the last did, or the operator moves gradually."""
+        return not self.refusal and self.cost > 0 and self.change <= LARGEST_CHANGE
 
     def objection(self) -> str | None:
         """Return why the factors should not serve the changed operator, or None if they should."""

@@ -1,6 +1,7 @@
 """The choices that outlast a solve: λ and ρ, the inner solver, the driver, and when to rebuild."""
 
 from collections.abc import Callable
+from enum import Enum
 from math import inf
 from typing import NamedTuple, TypeVar
 
@@ -24,6 +25,8 @@ COMFORTABLE_ERROR, EXACT_ERROR, USABLE_ERROR = 1e-3, 3e-2, 0.3
 # Multiples of ρ to try. An indefinite A is singular at isolated ρ, which a rise avoids; rounding calls for a fall.
 RETRIES = 1, 1e-2, 10, 1e-4
 LEAST_RISE, MOST_RISE = 10, 1e4  # of ρ: less is not worth a factorisation, and more outruns the estimate of its error
+# In a sequence ρ rises until the factors' error, which two steps square and old factors hide, or its ratio is this.
+SEQUENCE_ERROR, SEQUENCE_RATIO = 1e-7, 1e10
 ITERATIVE_LIMIT = 1e8  # the ratio at which rounding in A + λP reaches an iterative solver's tightest tolerance
 WORTH_CONDENSING = 0.15  # the interior share of a cell's unknowns from which condensing saves more than it costs
 # Nested dissection takes a third of AMD's operations on a large mesh. But PORD aborts on a full matrix, and on a
@@ -58,6 +61,14 @@ class Plan(NamedTuple):
     is_whole: bool = False  # whether this is the last resort, a factorisation of K itself
 
 
+class Retry(Enum):
+    """What earlier solves left, and may have made one fail."""
+
+    FACTORS = "the operator has changed"
+    RHO = "earlier solves raised rho"
+    MEMORY = "the solve built on earlier ones"
+
+
 class Strategy:
     """Makes the plan for one operator, and keeps each decision with its reason for ``-ksp_view``."""
 
@@ -67,7 +78,7 @@ class Strategy:
         self.traits, self.plan = Traits(), Plan(0, 0, True, None, False, False)  # until `settle`
         self._boost, self._rise = 1.0, 1.0  # on the default ρ, which carries over to the next operator; the room above
         self._error, self._is_stale = 0.0, False
-        self.has_risen = False  # whether slow steps, or a sequence of solves, have raised ρ
+        self._was_slow, self._for_sequence = False, 1.0  # whether slow steps have raised ρ; a further factor on it
 
     def _decide(self, topic: str, choice: Choice, reason: str) -> Choice:
         shown = ("yes" if choice else "no") if isinstance(choice, bool) else choice
@@ -87,15 +98,32 @@ class Strategy:
         cheaper = f"the operator changed by {self.reuse.change:.0e} and a rebuild costs {self.reuse.cost:.0f} steps"
         return self._decide("rebuild", bool(objection), objection or cheaper)
 
-    def rise_for_sequence(self, may_rise: Callable[[], bool]) -> float:
-        """Return the factor on ρ that will spare steps in many solves with one operator, or zero."""
-        if not self.reuse.wants_boost:
-            return 0
-        if not (self.reuse.boost <= self.rise and may_rise()):
-            self.reuse.decline_boost()
-            return 0
-        self._decide("rebuild", True, "a larger rho spares a step of each solve with this operator")
-        return self.reuse.boost
+    def suit_sequence(self, rebuilds: bool, can_normalise: Callable[[], bool]) -> bool:
+        """Choose the factor on ρ for the next build, and return whether there is to be one.
+
+        A larger ρ magnifies rounding in the null multipliers, so `can_normalise` must say that those are known.
+        """
+        if not (rebuilds or self.reuse.wants_larger_rho):
+            return False
+        room = min(SEQUENCE_ERROR / (self._error or 1e-300), SEQUENCE_RATIO / (self.ratio or inf))
+        factor = max(self._for_sequence * room, 1)
+        may_rise = self.reuse.is_sequence and self._options.chooses_rho and self.has_exact_step
+        if not (may_rise and factor >= LEAST_RISE * (1 if rebuilds else self._for_sequence) and can_normalise()):
+            self._for_sequence = 1.0 if rebuilds else self._for_sequence
+            self.reuse.keep_rho()
+            return rebuilds
+        self._for_sequence = factor
+        return rebuilds or self._decide("rebuild", True, "a larger rho spares steps in every solve")
+
+    @property
+    def suits_sequence(self) -> bool:
+        """Whether ρ has been raised for a sequence."""
+        return self._for_sequence > 1
+
+    @property
+    def has_risen(self) -> bool:
+        """Whether ρ has been raised, after slow steps or for a sequence."""
+        return self._was_slow or self.suits_sequence
 
     def adopts(self, is_rough: bool, differs: bool) -> None:
         """Take note of an operator that is another Mat than the inner solver's."""
@@ -103,15 +131,12 @@ class Strategy:
         solved = "the preconditioning matrix" if is_rough else "the operator"
         self._decide("system solved", solved, f"the operator is {'not ' * is_rough}linear to working precision")
 
-    def retries(self, has_changed: bool, had_risen: bool, was_recalled: bool) -> bool:
-        """Return whether to solve again after a failure, with nothing that earlier solves left."""
-        reasons = {
-            "an earlier solve raised rho": had_risen,
-            "the operator has changed": has_changed,
-            "the solve built on earlier ones": was_recalled,
-        }
-        reason = next(filter(reasons.__getitem__, reasons), None)
-        return self._decide("retry", bool(reason), reason or "the operator has not changed")
+    def retries(self, has_changed: bool, had_risen: bool, was_recalled: bool) -> "Retry | None":
+        """Return what to renew after a failed solve, before another attempt."""
+        due = {Retry.FACTORS: has_changed, Retry.RHO: had_risen, Retry.MEMORY: was_recalled}
+        retry = next(filter(due.__getitem__, due), None)
+        self._decide("retry", bool(retry), retry.value if retry else "the solve owed nothing to earlier ones")
+        return retry
 
     def has_last_resort(self, is_refining: bool) -> bool:
         """Return whether to factor K itself. That may refine any answer, but not replace the user's own iteration."""
@@ -127,7 +152,7 @@ class Strategy:
         `attempt` builds an inner solver and returns its error, or None if it is iterative and so goes untested.
         """
         options, direct, boost = self._options, self._inner.direct, self._boost * rise
-        self.traits, self._is_stale, self.has_risen = traits, False, self.has_risen or rise > 1
+        self.traits, self._is_stale, self._was_slow = traits, False, self._was_slow or rise > 1
         self._choose_inner(traits)
         factors = RETRIES if options.chooses_rho and options.lam is None and direct else (1,)
         for factor in factors:
@@ -184,8 +209,10 @@ class Strategy:
         default = max(ratio * scale, min(SMOOTH_RATIO * self.traits.smooth_scale, limit * scale))
         suits += " and the smoothest fields" * (default > ratio * scale)
         if boost != 1:
-            suits += f", times {boost:.3g} {'to save steps' if boost > 1 and self.has_risen else 'after a poor factorisation'}"
-        rho = options.rho or options.lam or boost * default
+            suits += f", times {boost:g} after {'slow steps or ' * (boost > 1)}a poor factorisation"
+        if self._for_sequence != 1:
+            suits += f", times {self._for_sequence:.2g} for a sequence of solves"
+        rho = options.rho or options.lam or boost * self._for_sequence * default
         self.plan = self.plan._replace(lam=rho if options.lam is None else options.lam, rho=rho)
         chosen = f"{default / scale:.2g} times its natural size suits {suits}"
         self._decide("rho", rho, "it was given" if options.rho else "it follows lambda" if options.lam else chosen)
