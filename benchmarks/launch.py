@@ -1,4 +1,4 @@
-"""Running `measure.py` in a process of its own, and printing tables."""
+"""Running a measurement in a process of its own, and printing tables."""
 
 import json
 import subprocess
@@ -10,13 +10,15 @@ from typing import Any
 OUTPUT = Path("output")
 
 
-def launch(*arguments: object, ranks: int = 1, python: str = sys.executable, env: Any = None) -> dict[str, Any]:
-    """Return the figures that `measure.py` prints for these arguments, and under "log" all else that it prints."""
+def launch(
+    *arguments: object, ranks: int = 1, python: str = sys.executable, env: Any = None, script: str = "measure.py"
+) -> dict[str, Any]:
+    """Return the figures that a script prints for these arguments, and under "log" all else that it prints."""
     words = [str(argument) for argument in arguments]
     print(f"measuring {' '.join(words)} on {ranks} rank(s)", file=sys.stderr, flush=True)
     command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [
         python,
-        str(Path(__file__).with_name("measure.py")),
+        str(Path(__file__).with_name(script)),
         *words,
     ]
     log = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=env).stdout

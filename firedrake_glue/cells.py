@@ -131,7 +131,7 @@ def element_matrices(form: ufl.Form, parameters: dict[str, Any] | None) -> Itera
     V = form.arguments()[0].function_space()
     cells, width = fd.FunctionSpace(V.mesh(), "DG", 0), V.cell_node_map().arity * V.block_size
     order = cell_nodes(cells)[:, 0]
-    assembler = get_assembler(precontracted(form, parameters), form_compiler_parameters=parameters, mat_type="aij")
+    assembler = get_assembler(form, form_compiler_parameters=parameters, mat_type="aij")
     builders = [
         _LoopBuilder(assembler._form, (), kernel, subdomain, ids[kernel.kinfo.domain_number], False)
         for kernel, subdomain in assembler.local_kernels

@@ -38,9 +38,13 @@ class BilinearForm:
         fill(source, x)
         return to_array(assembler.assemble(tensor=target))
 
-    def diagonal(self) -> Array:
+    @cached_property
+    def _diagonal(self) -> Any:
         form = precontracted(self.ufl, self.parameters, diagonal=True)
-        return to_array(get_assembler(form, diagonal=True, form_compiler_parameters=self.parameters).assemble())
+        return get_assembler(form, diagonal=True, form_compiler_parameters=self.parameters)
+
+    def diagonal(self) -> Array:
+        return to_array(self._diagonal.assemble())
 
     @cached_property
     def _assembly(self) -> tuple[Any, Any]:
@@ -56,8 +60,12 @@ class BilinearForm:
         assembler, tensor = self._assembly
         return assembler.assemble(tensor=tensor).petscmat
 
+    @cached_property
+    def _precontracted(self) -> ufl.Form:
+        return precontracted(self.ufl, self.parameters)
+
     def cell_matrices(self) -> Iterator[tuple[slice, Array]]:
-        return element_matrices(self.ufl, self.parameters)
+        return element_matrices(self._precontracted, self.parameters)
 
     def operator(self, prefix: str, mat_type: str | None, is_factored: bool) -> Operator:
         self._operator = self._operator or FormOperator(self, prefix, mat_type or "aij", is_factored)

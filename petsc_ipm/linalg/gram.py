@@ -52,6 +52,8 @@ class BlockGram:
 
     def __init__(self, groups: list[Blocks], comm: MPI.Comm) -> None:
         self.groups, self.comm, self.size = groups, comm, sum(group.rows.size for group in groups)
+        # One discontinuous field has its rows cell by cell, which spares each product a gather and a scatter.
+        self._is_in_order = len(groups) == 1 and np.array_equal(groups[0].rows.ravel(), np.arange(self.size))
 
     @classmethod
     def from_matrix(cls, mat: PETSc.Mat) -> "BlockGram | None":
@@ -95,11 +97,16 @@ class BlockGram:
             result[group.rows] = part(group)
         return result
 
+    def _apply(self, x: Array, product: Callable[[Blocks, Array], Array]) -> Array:
+        if self._is_in_order:
+            return product(self.groups[0], x.reshape(self.groups[0].rows.shape)).ravel()
+        return self._by_group(lambda group: product(group, x[group.rows]))
+
     def mult(self, p: Array) -> Array:
-        return self._by_group(lambda group: _times(group.matrices, p[group.rows]) * group.factors[:, None])
+        return self._apply(p, lambda group, x: _times(group.matrices, x) * group.factors[:, None])
 
     def solve(self, r: Array) -> Array:
-        return self._by_group(lambda group: _times(group.inverses, r[group.rows]) / group.factors[:, None])
+        return self._apply(r, lambda group, x: _times(group.inverses, x) / group.factors[:, None])
 
     def diagonal(self) -> Array:
         return self._by_group(lambda group: np.einsum("kii->ki", group.matrices) * group.factors[:, None])

@@ -9,8 +9,6 @@ from petsc_ipm.method.recall import Recall
 from petsc_ipm.method.step import Step
 from petsc_ipm.systems.saddle import System
 
-WORTH_RECALLING = 0.5  # the share of a residual that a guess may leave
-
 
 class Guess(NamedTuple):
     """A first iterate."""
@@ -59,15 +57,15 @@ class Memory:
         if self._null:
             x[system.p] -= part_along(self._null, system, system.gram.mult(x[system.p] - start))
 
-    def guess(self, system: System, b: Array, step: Step | None) -> Guess | None:
-        """Return a first iterate for this load, if earlier solves give a good one."""
+    def guess(self, system: System, b: Array, step: Step | None, most: float) -> Guess | None:
+        """Return a first iterate for this load, if earlier solves give one that leaves less than this share of it."""
         if not (recall := self._recall):
             return None
         coefficients, left = recall.fit(b)
         # No residual shows a null multiplier, and extrapolation would magnify it from one solve to the next.
-        if left < WORTH_RECALLING and len(recall) > 1 and self.null_multipliers(step) is None:
+        if left < most and len(recall) > 1 and self.null_multipliers(step) is None:
             coefficients, left = recall.fit(b, last_only=True)
-        if not left < WORTH_RECALLING:
+        if not left < most:
             return None
         self.normalise(system, x := recall.solution(coefficients))
         return Guess(x, recall.image(coefficients) if recall.is_current else None)

@@ -107,7 +107,7 @@ class Solve:
         # The loads of an outer Krylov method are orthogonal, so earlier ones are no guide.
         memory, step, start = self._memory, self._solver.exact_step(transposed), self._x[system.p].copy()
         recalls = not request.is_nested and request.guess is None
-        recalled = memory.guess(system, b, step) if memory and recalls else None
+        recalled = memory.guess(system, b, step, self._solver.reuse.worthwhile_guess) if memory and recalls else None
         role = Role(False, transposed, options.tol2, self._unit, forcing=self._forcing(), recalled=recalled)
         stage = self._stage(b, self._x, role, self._make_compatible if may_project else None)
         result.reason, result.has_doubts = stage.run(), stage.course.acceptance.has_doubts
@@ -133,7 +133,9 @@ class Solve:
             return None
         load = self._unit * norm(system.comm, self._b if self._request.transposed else self._b / system.row_scale)
         state = None if self._request.transposed else system.state()
-        return Forcing(share, share * load, 0.0 if state is None else norm(system.comm, system.weights.size * state[system.u]))
+        return Forcing(
+            share, share * load, 0.0 if state is None else norm(system.comm, system.weights.size * state[system.u])
+        )
 
     def _stage(self, b: Array, x: Array, role: Role, remedy: Callable[[Stage], None] | None = None) -> Stage:
         observe = partial(self._observe, role.is_first) if self._request.monitors else None

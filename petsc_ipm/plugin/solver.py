@@ -89,7 +89,11 @@ class Solver:
 
     def _may_serve(self, other: MatAction, afresh: bool) -> bool:
         """Return whether the factors may be tried on another Mat."""
-        if afresh or self.reuse.refusal or anywhere(self.system.comm, other.mat.getSizes() != self._source.mat.getSizes()):
+        if (
+            afresh
+            or self.reuse.refusal
+            or anywhere(self.system.comm, other.mat.getSizes() != self._source.mat.getSizes())
+        ):
             return False
         return has_entries(other.mat) or self.system.is_linear(other)
 
@@ -102,7 +106,9 @@ class Solver:
         system, kernel = self.system, self._kernel_of(K)
         if self.inner is None or not system.is_well_scaled:
             return "a poorly scaled system needs exact steps"
-        if len(kernel) != len(self._kernel) or anywhere(system.comm, not all(map(np.array_equal, kernel, self._kernel))):
+        if len(kernel) != len(self._kernel) or anywhere(
+            system.comm, not all(map(np.array_equal, kernel, self._kernel))
+        ):
             return "the null space has changed"
         if not self._change.in_constraint:
             return None

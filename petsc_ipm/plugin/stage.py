@@ -13,9 +13,10 @@ from petsc_ipm.linalg.arrays import Array, anywhere, norm
 from petsc_ipm.method import drivers
 from petsc_ipm.method.krylov import Krylov
 from petsc_ipm.options import Options
-from petsc_ipm.plugin.memory import WORTH_RECALLING, Guess
+from petsc_ipm.plugin.memory import Guess
 from petsc_ipm.plugin.solver import Solver
 from petsc_ipm.strategy.course import Course, Move, Refinement
+from petsc_ipm.strategy.reuse import WORTH_RECALLING
 from petsc_ipm.verdict.backward import BackwardError
 from petsc_ipm.verdict.gauge import Gauge
 from petsc_ipm.verdict.inexact import Forcing, InexactTest
@@ -72,7 +73,7 @@ class Stage:
         self._iterates: deque[Array] = deque(maxlen=2)  # the last that steps have led to, if the verdict needs them
         self.verdict: Verdict | None = None  # on x, if it has been asked for
         self.is_recalled, self.is_judged = False, not (role.is_first or role.forcing or options.its)
-        self._measure(None if anywhere(solver.system.comm, x) else 0.0)
+        self._measure(is_zero=not anywhere(solver.system.comm, x))
 
     def run(self) -> int:
         """Iterate until the course says stop, and return the converged reason. Raise `SolveFailure` otherwise."""
@@ -80,7 +81,7 @@ class Stage:
             self._observe(self.now, 1.0)
         if self.now.data == 0 and not self._options.its:
             self.x[:] = 0
-            self._measure(0.0)
+            self._measure(is_zero=True)
             return Reason.CONVERGED_ATOL
         if self._role.recalled:
             self._start_from(self._role.recalled)
@@ -104,11 +105,11 @@ class Stage:
 
     def _start_from(self, guess: Guess) -> None:
         system = self._system
-        image = system.apply(guess.x, self._transposed) if guess.image is None else guess.image
-        left, whole = (norm(system.comm, system.balance * r) for r in (self.b - image, self.b))
+        r = self.b - (system.apply(guess.x, self._transposed) if guess.image is None else guess.image)
+        left, whole = (norm(system.comm, system.balance * each) for each in (r, self.b))
         if left < WORTH_RECALLING * whole:
             self.x[:], self.is_recalled = guess.x, True
-            self._measure(image)
+            self._measure(r)
             self.course.decisions.append(f"started from earlier solutions, which leave {left / whole:.0e} of the load")
 
     def stops_at(self, x: Array) -> bool:
@@ -130,11 +131,12 @@ class Stage:
         self.solves += 1
         return dx
 
-    def _measure(self, image: Array | float | None = None) -> None:
-        """Measure x, given K x if that is known."""
+    def _measure(self, r: Array | None = None, is_zero: bool = False) -> None:
+        """Measure x, given its residual if that is known."""
         with PETSc.Log.Event("IPMResidual"):
-            self.r = self.b - (self._system.apply(self.x, self._transposed) if image is None else image)
-            self.now = self._gauge(self.x, self.r, self._solver.strategy.ratio)
+            if r is None:
+                r = self.b.copy() if is_zero else self.b - self._system.apply(self.x, self._transposed)
+            self.r, self.now = r, self._gauge(self.x, r, self._solver.strategy.ratio, is_zero)
         self.verdict = None
         if self.solves and not self._system.is_well_scaled:
             self._iterates.append(self.x.copy())
@@ -147,7 +149,8 @@ class Stage:
         r = self.r if self.test.absolute is None else self._system.join(self.r[self._system.u], 0)
         change = self.x - self._iterates[0] if len(self._iterates) == 2 else None
         with PETSc.Log.Event("IPMVerdict"):
-            measure = BackwardError(self._system, self._transposed)
+            is_as_read = self._move is Move.STEP and not self._solver.strategy.inexactness
+            measure = BackwardError(self._system, self._transposed, self._solver.reuse.is_repeating, is_as_read)
             self.verdict = measure(self.x, self._given, r, change, self.test.backward_tolerance)
         return self.verdict
 
@@ -160,7 +163,7 @@ class Stage:
         system, course, solves_before, r = self._system, self.course, self.solves, self.r.copy()
 
         def stops(reductions: list[float], growth: float) -> bool | None:
-            self._measure(self.b - r)
+            self._measure(r.copy())
             if not course.trusts(self.now):
                 self._measure()
             self._record()
@@ -170,7 +173,7 @@ class Stage:
         krylov = Krylov(system.comm, course.cycle_length(self.solves), stops)
         course.learn(cycle := drivers.flexible(self._step, K, weights * system.balance, r, self.x, krylov))
         was_taken_back = self.solves - solves_before >= len(cycle.reductions)
-        if was_taken_back or course.trusts(self.now):
+        if was_taken_back or (course.trusts(self.now) and not self.test.passes(self.now)):
             self._measure()
 
     def _on_multiplier(self) -> None:

@@ -11,6 +11,7 @@ from petsc_ipm.strategy.acceptance import Acceptance
 from petsc_ipm.strategy.setup import Strategy
 from petsc_ipm.verdict.causes import SLOW_RATE, likely_cause, stalled_verdict
 from petsc_ipm.verdict.compatibility import PROJECTION_ERROR
+from petsc_ipm.verdict.inexact import InexactTest
 from petsc_ipm.verdict.stopping import ROUNDING, STALLED_ROUNDING, Residuals, StoppingTest, Verdict
 
 # The default limits on a stage's steps: many times what a penalty needs, and what Uzawa's method needs in a channel.
@@ -203,8 +204,9 @@ class Course:
         return min((1 + self._strategy.ratio) ** 0.5, targets)
 
     def trusts(self, now: Residuals) -> bool:
-        """Return whether residuals from a recurrence will do: far from rounding, and from the end."""
-        return now.momentum > STALLED_ROUNDING * now.momentum_noise and not self._test.passes(now, STALLED_ROUNDING)
+        """Return whether residuals from a recurrence will do: far from rounding, and from the end of an exact solve."""
+        is_at_end = not isinstance(self._test, InexactTest) and self._test.passes(now, STALLED_ROUNDING)
+        return now.momentum > STALLED_ROUNDING * now.momentum_noise and not is_at_end
 
     def ends_cycle(self, now: Residuals, reductions: list[float], growth: float) -> bool | None:
         """Answer `Krylov.stops`. On the multiplier, `now` is still where the cycle began."""
@@ -228,10 +230,11 @@ class Course:
         return False if self._due else is_done or None
 
     def _check_pace(self, now: Residuals, reductions: list[float]) -> None:
-        """Raise `SolveFailure` if old factors would take longer to finish than new ones to start again."""
-        if len(reductions) > TREND and (budget := self._strategy.reuse.budget) < inf:
-            gap = max(now.momentum / self._test.momentum_target(now, STALLED_ROUNDING), 1)
-            if log(gap) > budget * log(reductions[-1 - TREND] / (reductions[-1] or 1e-300)) / TREND:
+        """Raise `SolveFailure` if it is cheaper to start again on new factors than to finish on the old."""
+        if len(reductions) > TREND and self._strategy.reuse.budget < inf:
+            gap = log(max(now.momentum / self._test.momentum_target(now, STALLED_ROUNDING), 1))
+            pace = max(log(reductions[-1 - TREND] / (reductions[-1] or 1e-300)) / TREND, 1e-300)
+            if self._strategy.reuse.gives_up(len(reductions) - 1, gap / pace):
                 raise SolveFailure(Reason.DIVERGED_MAX_IT, "The old factors are too slow.")
 
     def _cycle_tolerance(self) -> float:

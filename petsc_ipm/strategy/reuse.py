@@ -9,8 +9,11 @@ from petsc_ipm.options import Options
 SET_UP_STEPS = 8
 DENSE_SPEED = 10  # a factorisation does its flops this much faster than a solve, which waits for memory
 LARGEST_CHANGE = 0.7  # beyond this, as after a fall in viscosity to a third, the old norms no longer fit
+TIMELY = 0.25  # the share of a rebuild that is lost by making it one solve early
 FORGIVENESS = 1.1  # on a change that old factors could not bridge, each time that it keeps them from being tried
 FEWEST_STEPS = 2  # that any ρ allows: one that is large enough for a single step rounds away the answer's digits
+# What a guess may leave of the load: as a rule, and where only a guess that does a whole step's work can save one.
+WORTH_RECALLING, A_WHOLE_STEP = 0.5, 1e-4
 
 
 class Work(NamedTuple):
@@ -61,9 +64,22 @@ class Reuse:
         self._trouble, self._too_far = trouble, min(self._too_far, self.change or inf)
 
     @property
+    def is_repeating(self) -> bool:
+        """Whether a solve is one of many, whose verdict need not be sharper than it takes to pass."""
+        return self.solves > 1 and not self.refusal
+
+    @property
     def budget(self) -> float:
         """The steps that a solve would cost if it began with a rebuild; infinite unless that is a choice to make."""
         return self.cost + self._usual if self.change and not self._was_lagged else inf
+
+    def gives_up(self, taken: int, left: float) -> bool:
+        """Return whether to rebuild within a solve that has taken so many steps, and seems to need so many more.
+
+        If it will wear the factors out, the rebuild is due anyway, and only a solve on new ones weighs against them.
+        """
+        wears_out = (taken + left - self._usual) * self._served >= self.cost + self._excess
+        return left > self.budget or (wears_out and left > self._usual + TIMELY * self.cost)
 
     @property
     def is_worn(self) -> bool:
@@ -79,6 +95,11 @@ class Reuse:
     def wants_larger_rho(self) -> bool:
         """Whether the operator stays, and a larger ρ would by now have saved the steps that it costs."""
         return not (self.change or self.refusal) and self._spare >= self.cost > 0
+
+    @property
+    def worthwhile_guess(self) -> float:
+        """The share of the load that a first iterate may leave, if it is to save more than it costs."""
+        return A_WHOLE_STEP if not self.change and 0 < self._usual <= FEWEST_STEPS else WORTH_RECALLING
 
     def keep_rho(self) -> None:
         self._spare = 0

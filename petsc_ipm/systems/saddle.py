@@ -74,6 +74,7 @@ class System:
     definite: bool = False  # whether the inner matrix can be factored without pivoting, if it is symmetric
     whole: Callable[[], Penalised] | None = None  # K itself, to factor as a last resort, if it has entries
     schur_diagonal: Array | None = None  # the size of that of B diag(A)⁻¹Bᵀ + C, if M does not show it
+    diagonal: Array | None = None  # the size of A's, if B is much cheaper to apply than K
     split_is_sure: bool = True  # if not, a singular A + λP may only mean that a multiplier was overlooked
     fair_spread: float = FAIR_SPREAD  # less if the equilibration is partly a guess
     weighted: bool = False  # whether M follows the local size of A

@@ -131,6 +131,7 @@ class VariationalRoute:
                 weighted=local is not None,
                 weights=Weights.of(comm, np.where(free, stiffness, 1.0), self._fixed),
                 definite=definite,
+                diagonal=np.where(free, np.abs(diagonal), 1.0),
                 scale=scale,
                 smooth_scale=self._smooth_scale() if local is None else 0.0,
                 penalise=partial(self._penalise, sign, terms),

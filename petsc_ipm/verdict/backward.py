@@ -1,6 +1,7 @@
 """The backward error of an answer: the least relative change to K and b for which it is exact."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -26,8 +27,18 @@ class BackwardError:
     when u = 0. Following Arioli, Demmel and Duff, such a row is measured against the whole equilibrated solution.
     """
 
-    def __init__(self, system: System, transposed: bool) -> None:
-        self._system, self._transposed = system, transposed
+    def __init__(self, system: System, transposed: bool, is_brief: bool = False, is_as_read: bool = False) -> None:
+        """With `is_brief`, any estimate that passes will do. `is_as_read` says that K has the system's blocks."""
+        self._system, self._transposed, self._is_brief = system, transposed, is_brief and system.is_well_scaled
+        self._is_as_read = is_as_read
+
+    def _some_terms(self, x: Array) -> Iterator[Array]:
+        """Yield an estimate of |K||x| from A's diagonal and B alone, which is too small but needs no product with K."""
+        system, u = self._system, x[self._system.u]
+        if self._is_brief and self._is_as_read and system.diagonal is not None:
+            images = (system.B(probe(system.comm, len(u), 21 + i) * u, self._transposed) for i in range(FEWEST_PROBES))
+            constraint = np.sqrt(sum(image**2 for image in images) / FEWEST_PROBES)
+            yield system.equilibration * system.join(system.diagonal * np.abs(u), constraint) + TINY
 
     def _terms(self, x: Array) -> Iterator[Array]:
         """Yield better and better estimates of |K||x|: the root mean square of K(s∘x) over random vectors s."""
@@ -42,16 +53,18 @@ class BackwardError:
         """Judge x, whose residual is r, and which the last step moved by `change`."""
         system, comm, weights = self._system, self._system.comm, self._system.equilibration
         residual, load = np.abs(weights * r), np.abs(weights * b)
-        for products in self._terms(x):
+        for products in chain(self._some_terms(x), self._terms(x)):
             terms = products + load
             constrained, free = np.maximum(terms, np.abs(x / weights))[system.p], terms[system.u][~system.weights.fixed]
             floor = VANISHING * max(largest(comm, constrained), NO_CONSTRAINT * largest(comm, free))
             errors = residual / np.maximum(terms, floor)
-            if (error := largest(comm, errors)) < CLEARLY_SMALL and system.is_well_scaled:
+            with np.errstate(over="ignore"):
+                error, plain = largest(comm, errors), largest(comm, residual / terms)
+            if (error < CLEARLY_SMALL and system.is_well_scaled) or (self._is_brief and plain <= tolerance):
                 break
         with np.errstate(over="ignore"):
             failing = residual > tolerance * terms
-            verdict = Verdict(error, largest(comm, residual / terms), largest(comm, errors[failing]))
+            verdict = Verdict(error, plain, largest(comm, errors[failing]))
             if change is None or not error <= tolerance < verdict.plain:
                 return verdict
             *_, moved = self._terms(change)

@@ -14,15 +14,18 @@ class Gauge:
         self._system, self._b, self._unit = system, b, unit
         self._rows = 1.0 if transposed else system.row_scale
         f, g = system.weights.row * b[system.u], b[system.p]
-        self._data = f @ f + system.scale * g @ system.gram.solve(g)
+        self._first_defect = g @ system.gram.solve(g)
+        self._data = f @ f + system.scale * self._first_defect
 
-    def __call__(self, x: Array, r: Array, stiffening: float) -> Residuals:
+    def __call__(self, x: Array, r: Array, stiffening: float, is_zero: bool = False) -> Residuals:
         """Measure x, whose residual is r. `stiffening`, λ over its natural size, damps the rounding in Du."""
         system = self._system
         u, p, r_p, Kx = x[system.u], x[system.p], r[system.p], self._b - r
         weighted_r, weighted_u, plain = system.weights.row * r[system.u], system.weights.size * u, r / self._rows
         squares = weighted_r @ weighted_r, weighted_u @ weighted_u, plain @ plain, self._data
-        in_Q = r_p @ system.gram.solve(r_p), p @ system.gram.mult(p) / system.scale
+        in_Q = self._first_defect, 0.0
+        if not is_zero:
+            in_Q = r_p @ system.gram.solve(r_p), p @ system.gram.mult(p) / system.scale
         totals = sums(system.comm, *squares, *in_Q, u @ Kx[system.u] - p @ Kx[system.p])
         momentum, size, euclidean, data, defect, pressure, energy = (self._unit * np.sqrt(np.abs(totals))).tolist()
         momentum_noise = EPS * (system.momentum_gain * (size + pressure) + data)
