@@ -1,6 +1,7 @@
 """Two shear layers roll up into vortices in a periodic square, at Reynolds number 5000.
 
-Convection is explicit, so the operator is constant: the solver notices, and factors once for the whole run.
+Convection is explicit, so the operator is constant: the solver notices, and factors only twice in the whole run,
+the second time with a ρ that suits so many solves.
 """
 
 import driver

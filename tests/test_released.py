@@ -46,6 +46,8 @@ OPTIONS = {
     "max_it": [20],
     "its": [4],
     "acceleration": ["auto", "none", "cg", "gmres"],
+    "reuse": ["auto", "never"],
+    "inexact": ["false"],
     "condense": ["auto", "true", "false"],
     "monitor": [None, "false"],
     "converged_reason": [None, "false"],
@@ -111,7 +113,7 @@ def test_log_events_keep_their_names():
     assert [event.getPerfInfo()["count"] for event in events] == [count + 1 for count in before]
 
 
-@pytest.mark.parametrize("name", ["direct", "multigrid", "hcurl", "matfree"])
+@pytest.mark.parametrize("name", ["direct", "multigrid", "hcurl", "matfree", "newton"])
 def test_preset_is_found_by_name(name, tmp_path):
-    assert PC.items() <= petscrc.parameters(name).items()
+    assert (KSP if name == "newton" else PC).items() <= petscrc.parameters(name).items()
     assert run("python", "-m", "petscrc", name, cwd=tmp_path).strip() == str(petscrc.path(name))

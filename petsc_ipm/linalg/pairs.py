@@ -36,8 +36,12 @@ class Pairs:
         return (matrices.row_sums(self.starts, self.entries != 0) == 0) & (self.diagonal != 0)
 
     def matrix(self, entries: Array) -> PETSc.Mat:
-        """Return a matrix with this pattern, which lasts until `destroy`."""
-        self._mats.append(matrices.from_csr(self._sizes, (self.starts, self._columns, entries), self.comm))
+        """Return a matrix with this pattern, which may take over the entries and lasts until `destroy`."""
+        csr = self.starts, self._columns, entries
+        if self.comm.size == 1:  # Only there can PETSc use the arrays as they are, and not insert row by row.
+            self._mats.append(PETSc.Mat().createAIJWithArrays(self._sizes, csr, comm=self.comm))
+        else:
+            self._mats.append(matrices.from_csr(self._sizes, csr, self.comm))
         return self._mats[-1]
 
     def products(self, left: Array, right: Array) -> Action:

@@ -54,9 +54,10 @@ class Recall:
         used = np.arange(count) == (self._added - 1) % DEPTH if last_only else np.ones(count, dtype=bool)
         products, coefficients = self._products(b), np.zeros(count)
         coefficients[used] = np.linalg.lstsq(self._gram[:count, :count][used][:, used], products[used], RESOLVED)[0]
+        explained = float(coefficients @ products) / (length**2 or 1)
         # LAPACK need not round alike on all ranks.
-        self._comm.Bcast(coefficients)
-        return coefficients, self._comm.bcast(max(1 - coefficients @ products / (length**2 or 1), 0) ** 0.5)
+        coefficients, explained = self._comm.bcast((coefficients, explained))
+        return coefficients, max(1 - explained, 0) ** 0.5
 
     def solution(self, coefficients: Array) -> Array:
         return coefficients @ self._solutions[: len(self)]

@@ -4,17 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from petsc_ipm.linalg.arrays import Action, Array, anywhere, dot, largest, probe, sums
+from petsc_ipm.linalg.arrays import Action, Array, anywhere, largest, probe, sums
 from petsc_ipm.linalg.gram import Gram
 from petsc_ipm.systems.saddle import System
 
 OVERSIZED = 1e28  # about 1/ε²: a response to a unit load of this squared size came through a pivot of rounding size
 HELD = 1e-60  # a response below this is that of an unknown which the factorisation holds at zero
-
-# The search for null multipliers: how many are worth a basis, and the steps that one may take to stand out.
-FEW_NULL, SEARCH_STEPS = 2, 6
-# A random p holds at least this share of a null multiplier, and one that a step changes by less than the second is one.
-LEAST_SHARE, AT_REST = 1e-9, 1e-7
 
 
 @dataclass(frozen=True)
@@ -59,32 +54,6 @@ class Step:
         u, weighted = x[system.u], x[system.u] * weights.size
         work, energy, size = sums(system.comm, u @ load, u @ system.apply(x)[system.u], weighted @ weighted)
         return abs(energy / work - 1) if np.isfinite(energy) and work != 0 and size <= OVERSIZED else np.inf
-
-    def null_multipliers(self) -> list[Array] | None:
-        """Return a basis of the p with Bᵀp = 0, or None if there are many or some other p is nearly one of them.
-
-        They are what exact steps with ρ = λ leave of an error in p.
-        """
-        system, M, basis = self.system, self.system.gram, list[Array]()
-
-        def length(p: Array) -> float:
-            return dot(system.comm, p, M.mult(p)) ** 0.5
-
-        for seed in range(FEW_NULL + 1):
-            p = probe(system.comm, len(root := M.diagonal() ** 0.5), 30 + seed) / root
-            p /= length(p)
-            for z in basis:
-                p -= dot(system.comm, z, M.mult(p)) * z
-            for _ in range(SEARCH_STEPS):
-                before, p = p, -self(system.join(0, M.mult(p)))[system.p] / self.rho
-                if (size := length(p)) < LEAST_SHARE:
-                    return basis
-                if length(p - before) < AT_REST * size:
-                    break
-            else:
-                return None
-            basis.append(p / size)
-        return None
 
     def refinement(self) -> float:
         """Return the largest relative change of an unknown in the third step: large if a null pivot went unnoticed."""

@@ -12,6 +12,7 @@ from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.plugin.columns import Block, Columns
 from petsc_ipm.plugin.fallback import Outcome, fall_back
 from petsc_ipm.plugin.flags import is_lagged
+from petsc_ipm.plugin.follower import Follower
 from petsc_ipm.plugin.report import Result, view
 from petsc_ipm.plugin.solve import Request, Solve
 from petsc_ipm.plugin.solver import Solver
@@ -67,7 +68,7 @@ class Plugin:
     _options: Options | None = None
     _hints = Hints()
     _project: bool | None = None
-    _solver: Solver | None = None
+    _solver: Follower | None = None
     _reuse: Reuse | None = None  # outlasts a solver that a new Mat replaces
     _failure: Result | None = None  # to read the operator, for the next solve to report
     _result = Result()
@@ -138,7 +139,7 @@ class Plugin:
                     inner = InnerOptions.read(options.inner_prefix)
                     forms = {key: getattr(self, key) for key in ("penalty_form", "inner_product") if hasattr(self, key)}
                     system = read_system(pc, options, inner, self._hints, **forms)
-                    self._solver = Solver(system, options, inner, self._reuse)
+                    self._solver = Follower(system, options, inner, self._reuse)
                 self._solver.adopt(K)
         except BaseException as error:
             self._drop_solver()
@@ -151,13 +152,13 @@ class Plugin:
         options, solver = self._read_options(owner), self._solver
         # PETSc sets a PC up only when the second matrix changes, and not even then if it was told to reuse the PC.
         is_ready = solver and solver.has_seen(owner.getOperators()[0])
-        if not (self._failure or (solver and is_ready and (not solver.is_due or is_lagged(_pc_of(owner))))):
+        if not (self._failure or (solver and is_ready and (not solver.reuse.is_due or is_lagged(_pc_of(owner))))):
             self._set_up(owner)
         if options.monitor:
             request = request._replace(monitors=(partial(_print_step, owner), *request.monitors))
         x, self._result = self._outcome(owner, b, request)
         if self._reuse:
-            self._reuse.solves, self._reuse.steps = self._reuse.solves + 1, self._reuse.steps + self.iterations
+            self._reuse.close(self.iterations, self.reason > 0)
         if not (self._solver and self._solver.is_usable):
             self._drop_solver()  # so that the next solve tries again
         if options.converged_reason:
@@ -178,26 +179,25 @@ class Plugin:
         for is_last in False, False, True:
             had_risen = bool(self._solver and self._solver.strategy.has_risen)
             x, result = attempt(solver := self._solver)
-            if result.reason > 0 or solver is None:
+            if solver is None:
                 break
-            solver.reuse.give_up("a solve on the old factors failed")
+            if result.reason > 0:
+                solver.reuse.record(result.iterations, result.is_nearly_singular)
+                break
+            solver.reuse.give_up()
             is_outdated = solver.is_outdated(*owner.getOperators())
             if is_last or not (retry := solver.strategy.retries(is_outdated, had_risen, result.is_recalled)):
                 break
             if retry is Retry.RHO:
                 self._drop_solver()
             elif retry is Retry.MEMORY:
-                solver.forget(solutions=True, null_multipliers=True)
+                solver.forget()
             self._set_up(owner, afresh=True)
             first = result.after(first)
             request = request._replace(earlier_steps=first.iterations)
-        if solver and result.reason > 0:
-            solver.reuse.record(result.iterations)
-            if result.is_nearly_singular:
-                solver.reuse.give_up("the constraint is nearly singular")
         if solver:
             x, result = fall_back(solver, (x, result), attempt)
-        return x, result.after(first) if result.reason > 0 else result
+        return x, result.after(first)
 
     def _worst(self, b: Block, x: Block, reason: int) -> int:
         """Return this reason, or the failure of an earlier column of the same ``KSPMatSolve``."""

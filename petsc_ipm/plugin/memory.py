@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from petsc_ipm.linalg.arrays import Array, dot
+from petsc_ipm.linalg.arrays import Array
+from petsc_ipm.method import null
 from petsc_ipm.method.recall import Recall
 from petsc_ipm.method.step import Step
 from petsc_ipm.systems.saddle import System
@@ -17,45 +16,43 @@ class Guess(NamedTuple):
     image: Array | None  # K x, if that is known
 
 
-def part_along(basis: list[Array], system: System, functional: Array) -> Array:
-    """Return the projection of M⁻¹ · functional onto multipliers that are orthogonal in Q."""
-    part = np.zeros(len(functional))
-    for z in basis:
-        part += z * dot(system.comm, z, functional) / dot(system.comm, z, system.gram.mult(z))
-    return part
-
-
 class Memory:
-    """The last solutions and the null multipliers, of K or of Kᵀ. A `step` is an exact one, or None."""
+    """The last solutions and the null multipliers, of K or of Kᵀ. A `step` is one to seek those with, or None."""
 
     def __init__(self) -> None:
         self._recall: Recall | None = None
         self._null: list[Array] | None = None
-        self._has_searched = False
+        self._has_searched = self._has_moved = False
 
-    @property
-    def is_empty(self) -> bool:
-        return not self._recall
-
-    def forget(self, solutions: bool = False, null_multipliers: bool = False) -> None:
-        """Take note that the operator has changed, and drop what no longer holds."""
+    def outdate(self, in_constraint: bool) -> None:
+        """Take note that the operator has changed."""
+        self._has_moved |= in_constraint
+        if in_constraint and self._null != []:
+            self._recall = None  # Their p would bring another share of the null multipliers.
         if self._recall:
             self._recall.outdate()
-        if solutions:
-            self._recall = None
-        if null_multipliers:
-            self._has_searched, self._null = False, None
+
+    def check(self, system: System, transposed: bool) -> None:
+        """Keep the null multipliers for a system that has been read again, if they are still its own."""
+        if self._null and self._has_moved and not all(null.is_null(system, z, transposed) for z in self._null):
+            self._null = None  # They move with the mesh, so another search would soon be outdated too.
+        self._null, self._has_moved = self._null and null.orthonormal(system, self._null), False
 
     def null_multipliers(self, step: Step | None) -> list[Array] | None:
-        """Return a basis of the p with Bᵀp = 0, or None if it is not to be had in a few steps."""
+        """Return a basis of the null multipliers, or None if it is not known and not to be had in a few steps."""
         if step and not self._has_searched:
-            self._has_searched, self._null = True, step.null_multipliers()
+            self._has_searched, self._null = True, null.search(step)
         return self._null
 
+    def outside(self, system: System, functional: Array, step: Step | None) -> Array | None:
+        """Return the part of M⁻¹ · functional that lies outside DV, if the null multipliers are known."""
+        basis = None if self._has_moved else self.null_multipliers(step)
+        return None if basis is None else null.part(system, basis, functional)
+
     def normalise(self, system: System, x: Array, start: Array | float = 0.0) -> None:
-        """Remove what rounding has added to the null multipliers in p since `start`, if they have been found."""
-        if self._null:
-            x[system.p] -= part_along(self._null, system, system.gram.mult(x[system.p] - start))
+        """Remove what rounding has added to the null multipliers in p since `start`, if they are known."""
+        if self._null and not self._has_moved:
+            x[system.p] -= null.part(system, self._null, system.gram.mult(x[system.p] - start))
 
     def guess(self, system: System, b: Array, step: Step | None, most: float) -> Guess | None:
         """Return a first iterate for this load, if earlier solves give one that leaves less than this share of it."""

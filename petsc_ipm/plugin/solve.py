@@ -8,8 +8,8 @@ import numpy as np
 
 from petsc_ipm.errors import PC_FAILED, SolveFailure
 from petsc_ipm.linalg.arrays import EPS, Array, anywhere, dot, largest, norm, power_of_two, probe
+from petsc_ipm.method.step import Step
 from petsc_ipm.options import Options
-from petsc_ipm.plugin.memory import part_along
 from petsc_ipm.plugin.report import Result
 from petsc_ipm.plugin.solver import Solver
 from petsc_ipm.plugin.stage import Role, Stage
@@ -103,22 +103,22 @@ class Solve:
         if may_project and project:
             b[system.p] = system.gram.mult(self._project(b[system.p], options.first_tolerance))
             result.is_projected = True
-        request, transposed = self._request, self._request.transposed
+        request, memory, start = self._request, self._memory, self._x[system.p].copy()
         # The loads of an outer Krylov method are orthogonal, so earlier ones are no guide.
-        memory, step, start = self._memory, self._solver.exact_step(transposed), self._x[system.p].copy()
         recalls = not request.is_nested and request.guess is None
-        recalled = memory.guess(system, b, step, self._solver.reuse.worthwhile_guess) if memory and recalls else None
-        role = Role(False, transposed, options.tol2, self._unit, forcing=self._forcing(), recalled=recalled)
+        most = self._solver.reuse.worthwhile_guess
+        recalled = memory.guess(system, b, self._search_step(), most) if memory and recalls else None
+        role = Role(False, request.transposed, options.tol2, self._unit, forcing=self._forcing(), recalled=recalled)
         stage = self._stage(b, self._x, role, self._make_compatible if may_project else None)
         result.reason, result.has_doubts = stage.run(), stage.course.acceptance.has_doubts
         if options.its or self._solver.strategy.plan.is_whole:
             return
         if memory:
-            if self._solver.strategy.suits_sequence:
-                memory.null_multipliers(self._solver.exact_step(transposed))
+            if self._solver.strategy.suits_sequence:  # Its larger ρ has magnified the rounding in the null multipliers.
+                memory.null_multipliers(self._solver.exact_step(request.transposed))
             memory.normalise(system, stage.x, start)
-        if memory and recalls:
-            memory.keep(system, stage.x, stage.b - stage.r)
+            if recalls:
+                memory.keep(system, stage.x, stage.b - stage.r)
         result.is_nearly_singular = bool(nearly_singular(stage.test, stage.now))
         result.warnings += filter(None, [caveat(options, stage.test, stage.now, system.nearest_singular)])
         if result.has_doubts and stage.verdict and system.fair_spread < FAIR_SPREAD:
@@ -133,9 +133,8 @@ class Solve:
             return None
         load = self._unit * norm(system.comm, self._b if self._request.transposed else self._b / system.row_scale)
         state = None if self._request.transposed else system.state()
-        return Forcing(
-            share, share * load, 0.0 if state is None else norm(system.comm, system.weights.size * state[system.u])
-        )
+        size = None if state is None else norm(system.comm, system.weights.size * state[system.u])
+        return Forcing(share, share * load, size)
 
     def _stage(self, b: Array, x: Array, role: Role, remedy: Callable[[Stage], None] | None = None) -> Stage:
         observe = partial(self._observe, role.is_first) if self._request.monitors else None
@@ -160,14 +159,15 @@ class Solve:
         stage.run()
         return stage.x[system.p]
 
+    def _search_step(self) -> Step | None:
+        """Return the step with which to seek the null multipliers, if the sequence is long enough to repay that."""
+        return self._solver.exact_step(self._request.transposed) if self._solver.reuse.affords_search else None
+
     def _outside(self, G: Array) -> Array:
-        """Return the part of M⁻¹G outside DV. In a sequence of solves, a basis for that is cheaper than first stages."""
-        memory, solver = self._memory, self._solver
-        if memory and not (memory.is_empty or solver.has_old_constraint):
-            basis = memory.null_multipliers(solver.exact_step(self._request.transposed))
-            if basis is not None:
-                self._result.is_recalled = True
-                return part_along(basis, self._system, G)
+        """Return the part of M⁻¹G outside DV: from a basis if there is one, and otherwise by the first stage."""
+        if self._memory and (part := self._memory.outside(self._system, G, self._search_step())) is not None:
+            self._result.is_recalled = True
+            return part
         return self._system.gram.solve(G) - self._project(G, self._options.tol1)
 
     def _make_compatible(self, stage: Stage) -> None:

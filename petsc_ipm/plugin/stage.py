@@ -105,7 +105,9 @@ class Stage:
 
     def _start_from(self, guess: Guess) -> None:
         system = self._system
-        r = self.b - (system.apply(guess.x, self._transposed) if guess.image is None else guess.image)
+        # A plain step is followed by a true residual, so it can do with a recalled one. FGMRES would carry its error.
+        image = guess.image if self.course.takes_plain_steps else None
+        r = self.b - (system.apply(guess.x, self._transposed) if image is None else image)
         left, whole = (norm(system.comm, system.balance * each) for each in (r, self.b))
         if left < WORTH_RECALLING * whole:
             self.x[:], self.is_recalled = guess.x, True
@@ -149,7 +151,7 @@ class Stage:
         r = self.r if self.test.absolute is None else self._system.join(self.r[self._system.u], 0)
         change = self.x - self._iterates[0] if len(self._iterates) == 2 else None
         with PETSc.Log.Event("IPMVerdict"):
-            is_as_read = self._move is Move.STEP and not self._solver.strategy.inexactness
+            is_as_read = self.course.takes_plain_steps and not self._solver.strategy.inexactness
             measure = BackwardError(self._system, self._transposed, self._solver.reuse.is_repeating, is_as_read)
             self.verdict = measure(self.x, self._given, r, change, self.test.backward_tolerance)
         return self.verdict

@@ -88,6 +88,10 @@ class Course:
         """The ρ of the next step."""
         return (self._is_balanced and self._strategy.plan.lam) or self._strategy.plan.rho
 
+    @property
+    def takes_plain_steps(self) -> bool:
+        return self._driver[0] is Move.STEP
+
     def next_move(self, now: Residuals, solves: int, judge: Judge = None) -> Move:
         """Return what to do at this iterate, or raise `SolveFailure` to give up."""
         if self._move is Move.ON_MULTIPLIER and not self._due:

@@ -10,7 +10,8 @@ SET_UP_STEPS = 8
 DENSE_SPEED = 10  # a factorisation does its flops this much faster than a solve, which waits for memory
 LARGEST_CHANGE = 0.7  # beyond this, as after a fall in viscosity to a third, the old norms no longer fit
 TIMELY = 0.25  # the share of a rebuild that is lost by making it one solve early
-FORGIVENESS = 1.1  # on a change that old factors could not bridge, each time that it keeps them from being tried
+BEFORE_SEARCH = 24  # steps: the most that a search for a few null multipliers usually takes
+FORGIVENESS = 1.25  # on a change that old factors could not bridge, each time that it keeps them from being tried
 FEWEST_STEPS = 2  # that any ρ allows: one that is large enough for a single step rounds away the answer's digits
 # What a guess may leave of the load: as a rule, and where only a guess that does a whole step's work can save one.
 WORTH_RECALLING, A_WHOLE_STEP = 0.5, 1e-4
@@ -36,7 +37,7 @@ class Reuse:
         self.refusal = next(filter(refusals.__getitem__, refusals), None)  # why solves must not lean on each other
         self.solves = self.steps = self.factorisations = 0  # in all
         self._usual = 0  # the steps of the last solve on new factors
-        self._too_far = inf  # a change on which old factors were given up
+        self._too_far = self._failed_at = inf  # changes on which old factors were given up: earlier, and in this solve
         self.open(None)
 
     def open(self, work: Work | None) -> None:
@@ -50,18 +51,35 @@ class Reuse:
         self.change, self._settled_excess = change, self._settled_excess * is_settled
         self._was_lagged |= is_lagged and change > 0
 
-    def record(self, steps: int) -> None:
-        """Count a solve that succeeded."""
+    def record(self, steps: int, is_nearly_singular: bool = False) -> None:
+        """Count an attempt that succeeded on the present factors."""
         self._served += 1
         if self.change:
             self._last = max(steps - self._usual, 0)
             self._excess, self._settled_excess = self._excess + self._last, self._settled_excess + self._last
         else:
             self._usual, self._last, self._spare = steps, 0, self._spare + max(steps - FEWEST_STEPS, 0)
+        if is_nearly_singular:
+            self._trouble = "the constraint is nearly singular"
 
-    def give_up(self, trouble: str) -> None:
-        """Rule these factors out for any other operator."""
-        self._trouble, self._too_far = trouble, min(self._too_far, self.change or inf)
+    def give_up(self) -> None:
+        """Take note of an attempt that failed, which rules these factors out for any other operator."""
+        self._trouble, self._failed_at = "a solve on the old factors failed", min(self._failed_at, self.change or inf)
+
+    def close(self, steps: int, has_converged: bool) -> None:
+        """Count a whole solve. Old factors are to blame for a failed attempt only if new ones did better."""
+        self.solves, self.steps = self.solves + 1, self.steps + steps
+        self._too_far, self._failed_at = min(self._too_far, self._failed_at if has_converged else inf), inf
+
+    @property
+    def is_due(self) -> bool:
+        """Whether the solves so far call for a rebuild, even with no news of the operator."""
+        return self.is_worn or self.wants_larger_rho
+
+    @property
+    def affords_search(self) -> bool:
+        """Whether solves have taken so many steps that a search for the null multipliers adds little."""
+        return self.steps >= BEFORE_SEARCH
 
     @property
     def is_repeating(self) -> bool:

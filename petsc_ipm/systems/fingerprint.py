@@ -11,6 +11,8 @@ from petsc_ipm.linalg.arrays import Array, Mask, anywhere, sums
 # An operator that moves by less than this has only been assembled again, in another order.
 UNCHANGED = 1e-14
 JUMP = 30  # a row that grows or shrinks by this factor no longer fits the norms, however few such rows there are
+# A row of the constraint that changes by this share of a typical one may have closed an outflow, and so freed p.
+RECONNECTED = 0.5
 SETTLED = 0.1  # an operator that stays within this share of its change would be far better served by new factors
 
 
@@ -63,14 +65,20 @@ class Fingerprint:
             coupled, is_p = self._coupling(), self._is_multiplier
             new, old = weights * (image - coupled), weights * (before - self._coupled)
             blocks = (new[~is_p], old[~is_p]), (new[is_p], old[is_p]), (weights * coupled, weights * self._coupled)
-            sizes = [self._relative(*block) for block in blocks]
+            sizes = [self._relative(*block, is_constraint=i > 0) for i, block in enumerate(blocks)]
         # Libraries give a Dirichlet row a one on the diagonal.
         is_refixed = anywhere(comm, (image == self.x) != (before == self.x))
         return Change(np.inf if is_refixed else max(sizes), is_refixed, max(sizes[1:]) > UNCHANGED, is_settled)
 
-    def _relative(self, new: Array, old: Array) -> float:
+    def _relative(self, new: Array, old: Array, is_constraint: bool) -> float:
         """Return the relative change in the image under one block, or infinity if a row has jumped."""
         change, size, rows = sums(self._comm, (new - old) @ (new - old), old @ old, len(old))
-        typical, new, old = (size / rows) ** 0.5, np.abs(new), np.abs(old)
-        has_jumped = ~(new <= JUMP * np.maximum(old, typical)) | ((old > typical / 2) & (JUMP * new < old))
+        typical = (size / rows) ** 0.5
+        row = np.maximum(np.abs(old), typical)
+        if is_constraint:
+            has_jumped = ~(np.abs(new - old) <= RECONNECTED * row)
+        else:
+            has_jumped = ~(np.abs(new) <= JUMP * row) | (
+                (2 * np.abs(old) > typical) & (JUMP * np.abs(new) < np.abs(old))
+            )
         return np.inf if anywhere(self._comm, has_jumped) else (change / (size or 1)) ** 0.5

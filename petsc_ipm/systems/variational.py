@@ -95,7 +95,7 @@ class VariationalRoute:
         blocks, compliances = zip(*(multiplier.read(comm) for multiplier in multipliers), strict=True)
         gram, rows = BlockGram(list(blocks), comm), [multiplier.rows for multiplier in multipliers]
 
-        def Bt(p: Array, _: bool = False) -> Array:
+        def Bt(p: Array) -> Array:
             return sign * free * self._Bt(p)
 
         B, P = (lambda u: self._B(free * u)), (lambda u: free * self._P(free * u))
@@ -105,10 +105,7 @@ class VariationalRoute:
         if anywhere(comm, np.concatenate(compliances) < 0):
             raise Unsuitable
         exact = [field for field, c in zip(self._fields, compliances, strict=True) if not anywhere(comm, c)]
-        upper, lower = Bt, lambda u, _: factors * B(u)
-        if self._holds_constraint:
-            held = MatAction(self._B.matrix())
-            upper, lower = (lambda p, _: free * held(factors * p, True)), (lambda u, _: factors * held(free * u))
+        held = MatAction(self._B.matrix()) if self._holds_constraint else None
         penalty_diagonals = [multiplier.P.diagonal() for multiplier in multipliers]
 
         def system(stiffness: Array) -> System:
@@ -124,9 +121,9 @@ class VariationalRoute:
                 split=split,
                 update=self.read,
                 row_scale=split.join(np.where(free, sign, 1.0), factors),
-                B=lower,
-                Bt=upper,
-                hold_constraint=None if self._holds_constraint else partial(setattr, self, "_holds_constraint", True),
+                B=lambda u, _: factors * (held(free * u) if held else B(u)),
+                Bt=lambda p, _: free * held(factors * p, True) if held else Bt(p),
+                hold_constraint=None if held else partial(setattr, self, "_holds_constraint", True),
                 gram=BlockGram([M.divided(share) for _, M, share, _ in terms], comm),
                 weighted=local is not None,
                 weights=Weights.of(comm, np.where(free, stiffness, 1.0), self._fixed),

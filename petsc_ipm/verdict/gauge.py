@@ -23,9 +23,7 @@ class Gauge:
         u, p, r_p, Kx = x[system.u], x[system.p], r[system.p], self._b - r
         weighted_r, weighted_u, plain = system.weights.row * r[system.u], system.weights.size * u, r / self._rows
         squares = weighted_r @ weighted_r, weighted_u @ weighted_u, plain @ plain, self._data
-        in_Q = self._first_defect, 0.0
-        if not is_zero:
-            in_Q = r_p @ system.gram.solve(r_p), p @ system.gram.mult(p) / system.scale
+        in_Q = self._first_defect if is_zero else r_p @ system.gram.solve(r_p), p @ system.gram.mult(p) / system.scale
         totals = sums(system.comm, *squares, *in_Q, u @ Kx[system.u] - p @ Kx[system.p])
         momentum, size, euclidean, data, defect, pressure, energy = (self._unit * np.sqrt(np.abs(totals))).tolist()
         momentum_noise = EPS * (system.momentum_gain * (size + pressure) + data)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from petsc_ipm.linalg.arrays import EPS
-from petsc_ipm.verdict.stopping import DEFECT_MARGIN, ROUNDING, Residuals, StoppingTest
+from petsc_ipm.verdict.stopping import Residuals, StoppingTest
 
 
 class Forcing(NamedTuple):
@@ -12,15 +12,15 @@ class Forcing(NamedTuple):
 
     share: float  # of the residual, to leave
     goal: float  # the same, as a Euclidean norm
-    state: float  # the size of the u to which the solution is a correction, or zero
+    state: float | None  # the size of the u to which the solution is a correction, if it is one
 
 
 @dataclass(kw_only=True)
 class InexactTest(StoppingTest):
     """Lowers the residual as far as asked, both in the KSP's Euclidean norm and in the one that is free of units.
 
-    Any solve may be the last. So the defect, relative to the state that x corrects, is held to the square of the
-    relative error that x leaves in that state: it is at rounding level once the state has eight digits.
+    Any of Newton's steps may be the last. So the defect, relative to the state that x corrects, is held to the square
+    of the relative error that x leaves in that state: it is at rounding level once the state has eight digits.
     """
 
     forcing: Forcing
@@ -29,14 +29,17 @@ class InexactTest(StoppingTest):
         """Return what to leave of one of the two residuals."""
         return min(self.forcing.share * now.data, residual * self.forcing.goal / now.euclidean if now.euclidean else 0)
 
-    def momentum_target(self, now: Residuals, noise: float = ROUNDING) -> float:
-        return max(self._share(now, now.momentum or now.data), super().momentum_target(now, noise))
+    def _wanted_momentum(self, now: Residuals) -> float:
+        return self._share(now, now.momentum or now.data)
 
-    def constraint_target(self, now: Residuals, noise: float = ROUNDING, margin: float = DEFECT_MARGIN) -> float:
+    def _wanted_constraint(self, now: Residuals, margin: float) -> float:
+        if self.absolute is not None:
+            return super()._wanted_constraint(now, margin)
+        if self.forcing.state is None:
+            return self._share(now, now.constraint or now.data)
         state = max(self.forcing.state, size := now.size or now.data)
         error = min(now.momentum / now.data, self.forcing.share) * size / state
-        wanted = min(state * max(error**2, EPS), self._share(now, now.constraint or now.data))
-        return max(wanted, super().constraint_target(now, noise, margin))
+        return min(state * max(error**2, EPS), self._share(now, now.constraint or now.data))
 
     def meets_request(self, now: Residuals) -> bool:
         return now.euclidean <= self.forcing.goal

@@ -84,19 +84,22 @@ class StoppingTest:
         """The inf-sup constant over its natural size; one if it is unknown."""
         return self.inf_sup * self.scale**0.5 if self.inf_sup else 1.0
 
+    def _wanted_momentum(self, now: Residuals) -> float:
+        return self.tightening * self.rtol * now.reference
+
+    def _wanted_constraint(self, now: Residuals, margin: float) -> float:
+        if self.absolute is not None:
+            return self.absolute * self.scale**0.5
+        return self.tightening * self.rtol * now.reference * min(margin, ERROR_ALLOWANCE * self.relative_inf_sup)
+
     def momentum_target(self, now: Residuals, noise: float = ROUNDING) -> float:
         """Return the momentum residual to reach."""
-        return max(
-            self.tightening * self.rtol * now.reference, min(noise * now.momentum_noise, MOST_ROUNDING * now.data)
-        )
+        return max(self._wanted_momentum(now), min(noise * now.momentum_noise, MOST_ROUNDING * now.data))
 
     def constraint_target(self, now: Residuals, noise: float = ROUNDING, margin: float = DEFECT_MARGIN) -> float:
         """Return the constraint residual to reach."""
-        if self.absolute is not None:
-            wanted = self.absolute * self.scale**0.5
-        else:
-            wanted = self.tightening * self.rtol * now.reference * min(margin, ERROR_ALLOWANCE * self.relative_inf_sup)
-        return max(wanted, self.floor * self.scale**0.5, min(noise * now.constraint_noise, MOST_ROUNDING * now.data))
+        rounding = max(self.floor * self.scale**0.5, min(noise * now.constraint_noise, MOST_ROUNDING * now.data))
+        return max(self._wanted_constraint(now, margin), rounding)
 
     def passes(self, now: Residuals, noise: float = ROUNDING, margin: float = DEFECT_MARGIN) -> bool:
         """Return whether both residuals are at their targets."""

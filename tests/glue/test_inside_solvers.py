@@ -29,18 +29,22 @@ def navier_stokes(W, nu, f):
     return NonlinearVariationalProblem(F, w, DirichletBC(W.sub(0), 0, (1, 3, 4)))
 
 
+@pytest.mark.parametrize("reuse", ["never", "auto"])
 @pytest.mark.parametrize("name", ["scott-vogelius", "taylor-hood"])
 @pytest.mark.parallel([1, 3])
-def test_newton_reuses_the_symbolic_factorisation(name):
+def test_newton_reuses_the_symbolic_factorisation(name, reuse):
     W = pair(name, UnitSquareMesh(3, 3, diagonal="crossed" if name == "taylor-hood" else "left"))
     problem = navier_stokes(W, Constant(0.02), field_on(W, lambda x, y: [y * y, -x]))
-    solver = NonlinearVariationalSolver(problem, solver_parameters=MATFREE | {"snes_rtol": 1e-11})
+    solver = NonlinearVariationalSolver(
+        problem, solver_parameters=MATFREE | {"snes_rtol": 1e-11, "pc_ipm_reuse": reuse}
+    )
     before = count("MatLUFactorSym"), count("MatLUFactorNum") + count("MatCholFctrNum")
     solver.solve()
     steps = solver.snes.getIterationNumber()
     assert 3 <= steps <= 8
     assert count("MatLUFactorSym") - before[0] == 1
-    assert plugin_of(solver.snes.ksp).factorisations == steps
+    factorisations = plugin_of(solver.snes.ksp).factorisations
+    assert factorisations == steps if reuse == "never" else factorisations < steps
     # A dense Newton step from the answer measures its error.
     correction = Mixed(problem.J, problem.F, list(problem.bcs))
     assert np.linalg.norm(correction.saddle()[0].solve()[0]) < 1e-9 * np.linalg.norm(vector(problem.u.sub(0)))
@@ -49,11 +53,11 @@ def test_newton_reuses_the_symbolic_factorisation(name):
 @pytest.mark.parametrize("mat_type", ["matfree", "aij"])
 @pytest.mark.parametrize("name", ["scott-vogelius", "taylor-hood"])
 @pytest.mark.parallel([1, 3])
-def test_time_loop_factors_once_until_a_constant_or_the_mesh_changes(name, mat_type):
+def test_time_loop_without_reuse_factors_once_until_a_constant_or_the_mesh_changes(name, mat_type):
     W = pair(name)
     nu, f = Constant(1.0), random_function(W[0].collapse())
     problem = stokes(W, nu, f)
-    solver = problem.solver({"mat_type": mat_type})
+    solver = problem.solver({"mat_type": mat_type, "pc_ipm_reuse": "never"})
     plugin = plugin_of(solver.snes.ksp)
     changes = [
         (lambda: None, 1),

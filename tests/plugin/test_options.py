@@ -7,8 +7,8 @@ import pytest
 from dense import KSP, PC, Saddle, view_of
 from programs import ROOT, number, run
 
-NAMES = ["rho", "lambda", "rtol", "tol2", "tol1", "max_it", "its", "acceleration", "multiplier_fields", "condense"]
-NAMES += ["monitor", "converged_reason"]
+NAMES = ["rho", "lambda", "rtol", "tol2", "tol1", "max_it", "its", "acceleration", "reuse", "inexact"]
+NAMES += ["multiplier_fields", "condense", "monitor", "converged_reason"]
 
 
 @pytest.mark.parallel([1, 3])

@@ -118,9 +118,12 @@ def test_only_a_large_mesh_is_dissected(rows, length, name):
 @pytest.mark.parametrize(
     ("has_changed", "is_lagged", "rebuilds"), [(False, False, False), (True, False, True), (True, True, False)]
 )
-def test_inner_solver_is_rebuilt_for_new_values_unless_petsc_lags_it(has_changed, is_lagged, rebuilds):
-    strategy = settled()[0]
-    assert strategy.rebuilds(has_changed, is_lagged) == rebuilds
+def test_without_reuse_the_inner_solver_is_rebuilt_for_new_values_unless_petsc_lags_it(
+    has_changed, is_lagged, rebuilds
+):
+    strategy = settled(Options(reuse="never"))[0]
+    strategy.reuse.note(0.01 * has_changed, False, is_lagged)
+    assert strategy.rebuilds(is_lagged) == rebuilds
     assert (strategy.inexactness, strategy.rise) == (
         ("was built for an earlier operator", 0) if has_changed else (None, 1e4)
     )
