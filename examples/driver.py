@@ -68,9 +68,9 @@ def arguments(parser: argparse.ArgumentParser) -> argparse.Namespace:
     return args
 
 
-def solver_options(**defaults: Any) -> dict[str, Any]:
+def solver_options(preset: str = "direct", **defaults: Any) -> dict[str, Any]:
     """Return the keywords of a solver that is this one, unless PETSc's command line says otherwise."""
-    return {"solver_parameters": petscrc.parameters("direct") | defaults, "options_prefix": ""}
+    return {"solver_parameters": petscrc.parameters(preset) | defaults, "options_prefix": ""}
 
 
 def read_mesh(path: Path, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeometry:

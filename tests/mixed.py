@@ -112,9 +112,16 @@ def stokes(W, nu=1.0, f=None, wind=None, mass=None, bcs=None):
     if wind is not None:
         a += inner(dot(grad(u), wind), v) * dx
     if mass is not None:
-        a += Constant(mass) * inner(u, v) * dx
+        a += (Constant(mass) if isinstance(mass, float) else mass) * inner(u, v) * dx
     f = random_function(W[0].collapse()) if f is None else f
     return Mixed(a, inner(f, v) * dx, [DirichletBC(W.sub(0), 0, "on_boundary")] if bcs is None else bcs)
+
+
+def navier_stokes(W, nu, f):
+    w = Function(W)
+    (u, p), (v, q) = split(w), TestFunctions(W)
+    F = (nu * inner(grad(u), grad(v)) + inner(dot(grad(u), u) - f, v) - p * div(v) - q * div(u)) * dx
+    return NonlinearVariationalProblem(F, w, DirichletBC(W.sub(0), 0, (1, 3, 4)))
 
 
 def field_on(W, expression):

@@ -74,6 +74,16 @@ def test_time_dependent_flow_factors_once(tmp_path):
     assert number(output, "||div u|| =") < 1e-11
 
 
+def test_vortex_street_starts_as_potential_flow_does(tmp_path):
+    output = run("examples/vortex_street.py", "--end", 0.1, cwd=tmp_path, ranks=2)
+    # A cylinder in a stream that accelerates feels twice the force on the fluid that it displaces, and some friction.
+    inertia = 2 * np.pi * 0.05**2 * (np.pi / 8) / 0.05
+    assert inertia < number(output, "peak drag:") < 2 * inertia
+    assert "published 2.9509" in output and number(output, "Newton steps,") <= 2
+    assert (tmp_path / "output/drag-and-lift.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "output/vortex-street.pvd").read_text().count(".pvtu") == 2
+
+
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_c_program(ranks, tmp_path):
     program = compile_c(ROOT / "examples/pipe_network.c", tmp_path)

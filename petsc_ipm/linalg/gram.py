@@ -13,6 +13,7 @@ from petsc_ipm.linalg.arrays import Array, Indices, MatAction, anywhere, first_r
 
 LARGEST_BLOCK = 512  # rows; more than a cell of degree 12 in 3D has
 _NEGATIVE_PIVOTS = 12  # the number of that count in MUMPS's INFOG
+SMALL = 20_000  # rows up to which PETSc's own factorisation is no burden even in 3D; it solves far sooner than MUMPS
 
 
 class Blocks(NamedTuple):
@@ -124,6 +125,12 @@ class BlockGram:
         return matrices.from_csr(((self.size, None),) * 2, (starts, columns, entries), self.comm)
 
 
+def _has_negative_pivots(pc: PETSc.PC) -> bool:
+    factors = pc.getFactorMatrix()
+    is_native = pc.getFactorSolverType() == "petsc"
+    return bool(factors.getInertia()[0] if is_native else factors.getMumpsInfog(_NEGATIVE_PIVOTS))
+
+
 class FactoredGram:
     """Any other Gram matrix, which is only solved with, by a Cholesky factorisation."""
 
@@ -132,9 +139,13 @@ class FactoredGram:
         pc.setOptionsPrefix("ipm_gram_")
         pc.setOperators(mat)
         pc.setType("cholesky")
-        pc.setFactorSolverType("mumps")
+        if mat.comm.size == 1 and mat.getSize()[0] <= SMALL:
+            pc.setFactorSolverType("petsc")
+            pc.setFactorOrdering("nd")
+        else:
+            pc.setFactorSolverType("mumps")
         pc.setUp()
-        if anywhere(mat.comm.tompi4py(), pc.getFailedReason()) or pc.getFactorMatrix().getMumpsInfog(_NEGATIVE_PIVOTS):
+        if anywhere(mat.comm.tompi4py(), pc.getFailedReason()) or _has_negative_pivots(pc):
             raise IPMError("The inner product of Q must be symmetric and positive definite, and the one given is not.")
         self._pc = pc
 

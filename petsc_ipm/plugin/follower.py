@@ -46,10 +46,10 @@ class Follower(Solver):
         # Firedrake marks its operator as new at every solve, so compare the values themselves.
         self._change = change = self.system.change(source)
         self.reuse.note(change.size, change.is_settled, is_lagged)
-        if change.size == np.inf:
+        if change.size == np.inf and change.in_constraint:
             self.forget()
         for memory in self._memories.values() if change.size else ():
-            memory.outdate(change.in_constraint)
+            memory.outdate(change)
         rebuilds = strategy.rebuilds(is_lagged, lambda: self._hindrance(K))
         if is_lagged or not is_same:
             return not rebuilds

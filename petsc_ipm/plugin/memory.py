@@ -1,11 +1,13 @@
 """What earlier solves have found that later ones can use."""
 
+from math import inf
 from typing import NamedTuple
 
 from petsc_ipm.linalg.arrays import Array
 from petsc_ipm.method import null
 from petsc_ipm.method.recall import Recall
 from petsc_ipm.method.step import Step
+from petsc_ipm.systems.fingerprint import Change
 from petsc_ipm.systems.saddle import System
 
 
@@ -24,11 +26,12 @@ class Memory:
         self._null: list[Array] | None = None
         self._has_searched = self._has_moved = False
 
-    def outdate(self, in_constraint: bool) -> None:
+    def outdate(self, change: Change) -> None:
         """Take note that the operator has changed."""
-        self._has_moved |= in_constraint
-        if in_constraint and self._null != []:
-            self._recall = None  # Their p would bring another share of the null multipliers.
+        self._has_moved |= change.in_constraint
+        # Under another constraint, an earlier p would bring another share of the null multipliers.
+        if change.size == inf or (change.in_constraint and self._null != []):
+            self._recall = None
         if self._recall:
             self._recall.outdate()
 

@@ -1,5 +1,6 @@
 """When old factors are the cheaper way, from counts of work. The unit is one step."""
 
+from collections import deque
 from math import inf
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ from petsc_ipm.options import Options
 SET_UP_STEPS = 8
 DENSE_SPEED = 10  # a factorisation does its flops this much faster than a solve, which waits for memory
 LARGEST_CHANGE = 0.7  # beyond this, as after a fall in viscosity to a third, the old norms no longer fit
+RECENT = 4  # solves whose mean shows the age of the factors: Newton's differ in their loads and tolerances
+DEAR_SOLVE = 0.5  # the share of a rebuild whose loss in a single solve is no such difference
 TIMELY = 0.25  # the share of a rebuild that is lost by making it one solve early
 BEFORE_SEARCH = 24  # steps: the most that a search for a few null multipliers usually takes
 FORGIVENESS = 1.25  # on a change that old factors could not bridge, each time that it keeps them from being tried
@@ -35,6 +38,7 @@ class Reuse:
             "the defect has an absolute tolerance": options.tol2 is not None,
         }
         self.refusal = next(filter(refusals.__getitem__, refusals), None)  # why solves must not lean on each other
+        self._is_newton = options.inexact
         self.solves = self.steps = self.factorisations = 0  # in all
         self._usual = 0  # the steps of the last solve on new factors
         self._too_far = self._failed_at = inf  # changes on which old factors were given up: earlier, and in this solve
@@ -44,7 +48,8 @@ class Reuse:
         """Start on a new inner solver, whose work is known if it is a factorisation."""
         self.cost = SET_UP_STEPS + work.factorisation / (DENSE_SPEED * work.solve) if work else 0.0
         self.change, self._was_lagged, self._trouble = 0.0, False, ""
-        self._served = self._last = self._excess = self._settled_excess = self._spare = 0
+        self._served = self._excess = self._settled_excess = self._spare = 0
+        self._recent: deque[float] = deque(maxlen=RECENT)  # the excess of the last solves on these factors
 
     def note(self, change: float, is_settled: bool, is_lagged: bool) -> None:
         """Take note of how far the operator is from the factored one, and whether it has stayed about there."""
@@ -55,10 +60,11 @@ class Reuse:
         """Count an attempt that succeeded on the present factors."""
         self._served += 1
         if self.change:
-            self._last = max(steps - self._usual, 0)
-            self._excess, self._settled_excess = self._excess + self._last, self._settled_excess + self._last
+            self._recent.append(excess := max(steps - self._usual, 0))
+            self._excess, self._settled_excess = self._excess + excess, self._settled_excess + excess
         else:
-            self._usual, self._last, self._spare = steps, 0, self._spare + max(steps - FEWEST_STEPS, 0)
+            # On new factors, one step meets nearly any of Newton's tolerances.
+            self._usual, self._spare = 1 if self._is_newton else steps, self._spare + max(steps - FEWEST_STEPS, 0)
         if is_nearly_singular:
             self._trouble = "the constraint is nearly singular"
 
@@ -96,18 +102,21 @@ class Reuse:
 
         If it will wear the factors out, the rebuild is due anyway, and only a solve on new ones weighs against them.
         """
-        wears_out = (taken + left - self._usual) * self._served >= self.cost + self._excess
+        wears_out = self._is_dear([*self._recent, taken + left - self._usual][-RECENT:])
         return left > self.budget or (wears_out and left > self._usual + TIMELY * self.cost)
+
+    def _is_dear(self, recent: list[float]) -> bool:
+        """While factors age, the mean cost of a solve and its share of the rebuild is least when the latest reach it."""
+        if not recent:
+            return False
+        return recent[-1] >= DEAR_SOLVE * self.cost or sum(recent) * self._served >= len(recent) * (
+            self.cost + self._excess
+        )
 
     @property
     def is_worn(self) -> bool:
-        """Whether the factors have become dearer than new ones.
-
-        While they age, the mean cost of a solve, with its share of the rebuild, is least when the last solve has
-        reached it. Once the operator stays, new factors would end all excess, so that may add up to one rebuild.
-        """
-        is_dear = self._last * self._served >= self.cost + self._excess
-        return self.change > 0 and (is_dear or self._settled_excess >= self.cost)
+        """Whether new factors would be cheaper. Once the operator stays, they would end all excess."""
+        return self.change > 0 and (self._is_dear(list(self._recent)) or self._settled_excess >= self.cost)
 
     @property
     def wants_larger_rho(self) -> bool:
@@ -125,7 +134,12 @@ class Reuse:
     @property
     def is_sequence(self) -> bool:
         """Whether the next factors are likely to serve many solves: the last did, or the operator moves gradually."""
-        return not self.refusal and self.cost > 0 and self.change <= LARGEST_CHANGE
+        return self.is_announced or (not self.refusal and self.cost > 0 and self.change <= LARGEST_CHANGE)
+
+    @property
+    def is_announced(self) -> bool:
+        """Whether the options foretell a sequence: an inexact solve is never the only one."""
+        return self._is_newton and not self.refusal
 
     def objection(self) -> str | None:
         """Return why the factors should not serve the changed operator, or None if they should."""
@@ -141,5 +155,5 @@ class Reuse:
             self._too_far *= FORGIVENESS
             return "old factors have failed to bridge so large a change"
         if self.is_worn:
-            return f"the old factors took {self._last} more steps than new ones, and a rebuild costs {self.cost:.0f}"
+            return f"the old factors have cost {self._excess} more steps than new ones, and a rebuild costs {self.cost:.0f}"
         return None

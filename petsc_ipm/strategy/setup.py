@@ -27,6 +27,7 @@ RETRIES = 1, 1e-2, 10, 1e-4
 LEAST_RISE, MOST_RISE = 10, 1e4  # of ρ: less is not worth a factorisation, and more outruns the estimate of its error
 # In a sequence ρ rises until the factors' error, which two steps square and old factors hide, or its ratio is this.
 SEQUENCE_ERROR, SEQUENCE_RATIO = 1e-7, 1e10
+FIRST_OF_SEQUENCE = 100  # the factor on ρ while that error is unknown, if the options foretell a sequence
 ITERATIVE_LIMIT = 1e8  # the ratio at which rounding in A + λP reaches an iterative solver's tightest tolerance
 WORTH_CONDENSING = 0.15  # the interior share of a cell's unknowns from which condensing saves more than it costs
 # Nested dissection takes a third of AMD's operations on a large mesh. But PORD aborts on a full matrix, and on a
@@ -79,6 +80,9 @@ class Strategy:
         self._boost, self._rise = 1.0, 1.0  # on the default ρ, which carries over to the next operator; the room above
         self._error, self._is_stale = 0.0, False
         self._was_slow, self._for_sequence = False, 1.0  # whether slow steps have raised ρ; a further factor on it
+        is_free = options.rho is None and options.lam is None and inner.direct and not inner.single
+        if is_free and self.reuse.is_announced and not self.reuse.factorisations:
+            self._for_sequence = FIRST_OF_SEQUENCE
 
     def _decide(self, topic: str, choice: Choice, reason: str) -> Choice:
         shown = ("yes" if choice else "no") if isinstance(choice, bool) else choice
@@ -101,14 +105,16 @@ class Strategy:
     def suit_sequence(self, rebuilds: bool, can_normalise: Callable[[], bool]) -> bool:
         """Choose the factor on ρ for the next build, and return whether there is to be one.
 
-        A larger ρ magnifies rounding in the null multipliers, so `can_normalise` must say that those are known.
+        A larger ρ magnifies rounding in the null multipliers, so `can_normalise` must say that those are known,
+        unless the solves are inexact anyway.
         """
         if not (rebuilds or self.reuse.wants_larger_rho):
             return False
         room = min(SEQUENCE_ERROR / (self._error or 1e-300), SEQUENCE_RATIO / (self.ratio or inf))
         factor = max(self._for_sequence * room, 1)
         may_rise = self.reuse.is_sequence and self._options.chooses_rho and self.has_exact_step
-        if not (may_rise and factor >= LEAST_RISE * (1 if rebuilds else self._for_sequence) and can_normalise()):
+        is_worthwhile = factor >= LEAST_RISE * (1 if rebuilds else self._for_sequence)
+        if not (may_rise and is_worthwhile and (self.reuse.is_announced or can_normalise())):
             self._for_sequence = 1.0 if rebuilds else self._for_sequence
             self.reuse.keep_rho()
             return rebuilds

@@ -11,8 +11,8 @@ from petsc_ipm.linalg.arrays import Array, Mask, anywhere, sums
 # An operator that moves by less than this has only been assembled again, in another order.
 UNCHANGED = 1e-14
 JUMP = 30  # a row that grows or shrinks by this factor no longer fits the norms, however few such rows there are
-# A row of the constraint that changes by this share of a typical one may have closed an outflow, and so freed p.
-RECONNECTED = 0.5
+# A row has moved if it changes by this share of its size, or of a typical row's. Some that do land near zero by chance.
+NOTABLE, BY_CHANCE = 0.5, 0.25
 SETTLED = 0.1  # an operator that stays within this share of its change would be far better served by new factors
 
 
@@ -73,12 +73,10 @@ class Fingerprint:
     def _relative(self, new: Array, old: Array, is_constraint: bool) -> float:
         """Return the relative change in the image under one block, or infinity if a row has jumped."""
         change, size, rows = sums(self._comm, (new - old) @ (new - old), old @ old, len(old))
-        typical = (size / rows) ** 0.5
-        row = np.maximum(np.abs(old), typical)
-        if is_constraint:
-            has_jumped = ~(np.abs(new - old) <= RECONNECTED * row)
-        else:
-            has_jumped = ~(np.abs(new) <= JUMP * row) | (
-                (2 * np.abs(old) > typical) & (JUMP * np.abs(new) < np.abs(old))
-            )
-        return np.inf if anywhere(self._comm, has_jumped) else (change / (size or 1)) ** 0.5
+        row = np.maximum(np.abs(old), (size / rows) ** 0.5)
+        has_moved = ~(np.abs(new - old) <= NOTABLE * row)
+        grown, shrunk = np.sum(~(np.abs(new) <= JUMP * row)), np.sum(has_moved & (JUMP * np.abs(new) < np.abs(old)))
+        moved, grown, shrunk = sums(self._comm, has_moved.sum(), grown, shrunk)
+        # A row of the constraint that moves may have closed an outflow, and so freed p.
+        has_jumped = moved if is_constraint else grown or shrunk > BY_CHANCE * moved
+        return np.inf if has_jumped else (change / (size or 1)) ** 0.5

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from dense import KSP, PC, plugin_of
 from firedrake import *
-from mixed import Mixed, field_on, moved, random_function, scott_vogelius, stokes, swirl, vector
+from mixed import Mixed, field_on, moved, navier_stokes, random_function, scott_vogelius, stokes, swirl, vector
 
 MATFREE = PC | {"mat_type": "matfree"}
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
@@ -20,13 +20,6 @@ def pair(name, mesh=None):
 def count(event):
     PETSc.Log.begin()
     return PETSc.Log.Event(event).getPerfInfo()["count"]
-
-
-def navier_stokes(W, nu, f):
-    w = Function(W)
-    (u, p), (v, q) = split(w), TestFunctions(W)
-    F = (nu * inner(grad(u), grad(v)) + inner(dot(grad(u), u) - f, v) - p * div(v) - q * div(u)) * dx
-    return NonlinearVariationalProblem(F, w, DirichletBC(W.sub(0), 0, (1, 3, 4)))
 
 
 @pytest.mark.parametrize("reuse", ["never", "auto"])

@@ -6,7 +6,7 @@ import weakref
 from pathlib import Path
 
 import pytest
-from dense import KSP, PC
+from dense import KSP, PC, plugin_of
 from firedrake import *
 from mixed import scott_vogelius, stokes
 
@@ -55,3 +55,17 @@ def test_memory_stays_flat_over_a_thousand_solves():
             sizes.append(resident_bytes())
     assert ksp.getConvergedReason() > 0
     assert sizes[1] - sizes[0] < 1e6  # a quarter of one vector a solve
+
+
+@pytest.mark.parallel([1, 3])
+def test_memory_stays_flat_while_the_operator_changes():
+    problem = stokes(scott_vogelius(UnitSquareMesh(3, 3)), nu := Constant(1.0))
+    solver, sizes = problem.solver(), []
+    for solves in 50, 250:
+        for step in range(solves):
+            nu.assign((1 + step % 25 / 1000) * (1 + 9 * (step // 25 % 2)))
+            solver.solve()
+        collect()
+        sizes.append(resident_bytes())
+    assert 12 <= plugin_of(solver.snes.ksp).factorisations <= 36
+    assert sizes[1] - sizes[0] < 1e6

@@ -272,7 +272,8 @@ def test_ksp_follows_its_own_tolerance_only_when_asked(transposed):
         return left / np.linalg.norm(saddle.b)
 
     assert residual({"ksp_rtol": 1e-2}) < 1e-10
-    for rtol in 1e-2, 1e-5, 1e-12:
+    assert residual({"ksp_ipm_inexact": True, "ksp_rtol": 1e-13}) <= 1e-13
+    for rtol in 1e-2, 1e-5:
         assert 1e-3 * rtol < residual({"ksp_ipm_inexact": True, "ksp_rtol": rtol}) <= rtol
     assert 1e-6 < residual({"ksp_ipm_inexact": True, "ksp_rtol": 1e-12, "ksp_atol": 1e-2}) < 1e-2
 

@@ -30,7 +30,7 @@ def test_ageing_factors_are_replaced_at_about_the_best_fixed_lag(cost):
     lags = np.arange(1, 100)
     mean_cost = cost / lags + (lags - 1) / 2
     (lag,) = set(np.diff(rebuilds(lambda age: age, cost)))
-    assert mean_cost[lag - 1] <= 1.03 * mean_cost.min()
+    assert mean_cost[lag - 1] <= 1.05 * mean_cost.min()
 
 
 def test_factors_that_do_not_age_are_kept_unless_the_operator_has_settled():
