@@ -37,8 +37,9 @@ class Memory:
 
     def check(self, system: System, transposed: bool) -> None:
         """Keep the null multipliers for a system that has been read again, if they are still its own."""
-        if self._null and self._has_moved and not all(null.is_null(system, z, transposed) for z in self._null):
-            self._null = None  # They move with the mesh, so another search would soon be outdated too.
+        if self._null and not all(null.is_null(system, z, transposed) for z in self._null):
+            # If they move with the constraint, another search would soon be outdated too.
+            self._null, self._has_searched = None, self._has_moved
         self._null, self._has_moved = self._null and null.orthonormal(system, self._null), False
 
     def null_multipliers(self, step: Step | None) -> list[Array] | None:
@@ -52,10 +53,15 @@ class Memory:
         basis = None if self._has_moved else self.null_multipliers(step)
         return None if basis is None else null.part(system, basis, functional)
 
-    def normalise(self, system: System, x: Array, start: Array | float = 0.0) -> None:
-        """Remove what rounding has added to the null multipliers in p since `start`, if they are known."""
-        if self._null and not self._has_moved:
-            x[system.p] -= null.part(system, self._null, system.gram.mult(x[system.p] - start))
+    @property
+    def can_normalise(self) -> bool:
+        return bool(self._null) and not self._has_moved
+
+    def normalise(self, system: System, x: Array) -> Array:
+        """Remove from p what rounding has put there of the null multipliers, if they are known, and return x."""
+        if self._null and self.can_normalise:
+            x[system.p] -= null.part(system, self._null, system.gram.mult(x[system.p]))
+        return x
 
     def guess(self, system: System, b: Array, step: Step | None, most: float) -> Guess | None:
         """Return a first iterate for this load, if earlier solves give one that leaves less than this share of it."""
@@ -67,7 +73,7 @@ class Memory:
             coefficients, left = recall.fit(b, last_only=True)
         if not left < most:
             return None
-        self.normalise(system, x := recall.solution(coefficients))
+        x = self.normalise(system, recall.solution(coefficients))
         return Guess(x, recall.image(coefficients) if recall.is_current else None)
 
     def keep(self, system: System, x: Array, image: Array) -> None:

@@ -103,7 +103,9 @@ class Solve:
         if may_project and project:
             b[system.p] = system.gram.mult(self._project(b[system.p], options.first_tolerance))
             result.is_projected = True
-        request, memory, start = self._request, self._memory, self._x[system.p].copy()
+        request, memory = self._request, self._memory
+        if memory and self._solver.strategy.suits_sequence:  # Its larger ρ magnifies rounding in the null multipliers.
+            memory.null_multipliers(self._solver.exact_step(request.transposed))
         # The loads of an outer Krylov method are orthogonal, so earlier ones are no guide.
         recalls = not request.is_nested and request.guess is None
         most = self._solver.reuse.worthwhile_guess
@@ -113,12 +115,8 @@ class Solve:
         result.reason, result.has_doubts = stage.run(), stage.course.acceptance.has_doubts
         if options.its or self._solver.strategy.plan.is_whole:
             return
-        if memory:
-            if self._solver.strategy.suits_sequence:  # Its larger ρ has magnified the rounding in the null multipliers.
-                memory.null_multipliers(self._solver.exact_step(request.transposed))
-            memory.normalise(system, stage.x, start)
-            if recalls:
-                memory.keep(system, stage.x, stage.b - stage.r)
+        if memory and recalls:
+            memory.keep(system, stage.x, stage.b - stage.r)
         result.is_nearly_singular = bool(nearly_singular(stage.test, stage.now))
         result.warnings += filter(None, [caveat(options, stage.test, stage.now, system.nearest_singular)])
         if result.has_doubts and stage.verdict and system.fair_spread < FAIR_SPREAD:

@@ -72,7 +72,9 @@ class Stage:
         self.history: list[float] = []  # ‖Du − g‖ after each inner solve
         self._iterates: deque[Array] = deque(maxlen=2)  # the last that steps have led to, if the verdict needs them
         self.verdict: Verdict | None = None  # on x, if it has been asked for
-        self.is_recalled, self.is_judged = False, not (role.is_first or role.forcing or options.its)
+        self._memory = solver.memory(role.transposed)
+        self.is_recalled = bool(self._memory and self._memory.can_normalise)  # whether it builds on earlier solves
+        self.is_judged = not (role.is_first or role.forcing or options.its)
         self._measure(is_zero=not anywhere(solver.system.comm, x))
 
     def run(self) -> int:
@@ -131,7 +133,7 @@ class Stage:
         with PETSc.Log.Event("IPMStep"):
             dx = step.balanced(r) if balanced else step(r)
         self.solves += 1
-        return dx
+        return self._memory.normalise(self._system, dx) if self._memory else dx
 
     def _measure(self, r: Array | None = None, is_zero: bool = False) -> None:
         """Measure x, given its residual if that is known."""

@@ -2,6 +2,7 @@
 
 import warnings
 
+import drifting
 import numpy as np
 import pytest
 from awkward import compare
@@ -71,3 +72,10 @@ def test_awkward_systems_are_solved_as_well_as_lu_solves_them():
     counts = compare(range(300 if PETSc.COMM_WORLD.size == 1 else 40))
     assert counts["wrong"] == 0
     assert counts["refused"] <= 0.01 * counts["systems"]
+
+
+@pytest.mark.parallel([1, 3])
+def test_sequences_of_awkward_systems_are_solved_as_well_as_by_new_solvers():
+    counts = drifting.compare(range(30 if PETSc.COMM_WORLD.size == 1 else 4))
+    assert counts["worse"] == counts["refused"] == 0
+    assert counts["on old factors"] > counts["right"] / 5
