@@ -47,18 +47,20 @@ def measure_firedrake(args: argparse.Namespace) -> dict[str, Any] | None:
         problem = build(args.cells, args.levels)
         with fd.PETSc.Log.Stage("Timed"):
             seconds, (solve, (u, p, counts)) = timed(partial(first_solve, problem))
-        with fd.PETSc.Log.Stage("Second right-hand side"):
-            again = timed(solve)[0]
-        figures |= {"time": min(figures["time"], seconds), "again": min(figures["again"], again)}
         if repeat == 0:
             figures |= counts | {"memory": comm.allreduce(peak_memory()), "unknowns": problem.W.dim()}
             figures["norm"] = fd.norm(u)
             if args.save:
                 np.savez(args.save, u=u.dat.data_ro, p=problem.unique_part(p))
+        problem.tilt.assign(100)  # so that the first solution is no guide to the second
+        with fd.PETSc.Log.Stage("Second right-hand side"):
+            again = timed(solve)[0]
+        figures |= {"time": min(figures["time"], seconds), "again": min(figures["again"], again)}
         if repeat == args.repeats - 1 and args.method == "ipm":
             # Logging costs a little, so it starts after the last timing.
             fd.PETSc.Log.begin()
-            solve()
+            del solve
+            solve = first_solve(problem)
             figures["verdict"] = fd.PETSc.Log.Event("IPMVerdict").getPerfInfo()["time"]
         del problem, solve, u, p
         gc.collect()

@@ -24,6 +24,7 @@ class Problem:
     W: fd.FunctionSpace
     f: Expr
     ordering: int  # of MUMPS, for the peers
+    tilt: fd.Constant  # makes another load of f
 
     @classmethod
     def build(cls, kind: str, mesh: fd.MeshGeometry, degree: int, ordering: int) -> "Problem":
@@ -40,7 +41,9 @@ class Problem:
         # Mesh and numbering are not the solver's work, so they are built here.
         for space in W:
             space.cell_node_map()
-        return cls(kind, W, fd.as_vector([x[1] ** 2, x[0] ** 2 * x[1], x[0] * x[1]][: len(x)]), ordering)
+        tilt = fd.Constant(0)
+        f = [x[1] ** 2 + tilt * (x[0] - x[1]) * (1 - 2 * x[1]), x[0] ** 2 * x[1], x[0] * x[1]]
+        return cls(kind, W, fd.as_vector(f[: len(x)]), ordering, tilt)
 
     def forms(self, gamma: float = 0) -> tuple[ufl.Form, ufl.Form, fd.DirichletBC]:
         """Return a, L and the boundary condition, with gamma (Du, Dv) added to a."""

@@ -11,7 +11,7 @@ SET_UP_STEPS = 8
 DENSE_SPEED = 10  # a factorisation does its flops this much faster than a solve, which waits for memory
 LARGEST_CHANGE = 0.7  # beyond this, as after a fall in viscosity to a third, the old norms no longer fit
 RECENT = 4  # solves whose mean shows the age of the factors: Newton's differ in their loads and tolerances
-DEAR_SOLVE = 0.5  # the share of a rebuild whose loss in a single solve is no such difference
+DEAR_SOLVE = 0.5  # of a rebuild: a single solve that loses so much needs no others to confirm it
 TIMELY = 0.25  # the share of a rebuild that is lost by making it one solve early
 BEFORE_SEARCH = 24  # steps: the most that a search for a few null multipliers usually takes
 FORGIVENESS = 1.25  # on a change that old factors could not bridge, each time that it keeps them from being tried
@@ -106,17 +106,18 @@ class Reuse:
         return left > self.budget or (wears_out and left > self._usual + TIMELY * self.cost)
 
     def _is_dear(self, recent: list[float]) -> bool:
-        """While factors age, the mean cost of a solve and its share of the rebuild is least when the latest reach it."""
-        if not recent:
-            return False
-        return recent[-1] >= DEAR_SOLVE * self.cost or sum(recent) * self._served >= len(recent) * (
-            self.cost + self._excess
-        )
+        """Return whether solves with this excess call for a rebuild.
+
+        While factors age, the mean cost of a solve, with its share of the rebuild, is least when the latest reach it.
+        """
+        mean = sum(recent) / len(recent)
+        return recent[-1] >= DEAR_SOLVE * self.cost or mean * self._served >= self.cost + self._excess
 
     @property
     def is_worn(self) -> bool:
         """Whether new factors would be cheaper. Once the operator stays, they would end all excess."""
-        return self.change > 0 and (self._is_dear(list(self._recent)) or self._settled_excess >= self.cost)
+        is_old = self.change > 0 and len(self._recent) > 0
+        return is_old and (self._is_dear(list(self._recent)) or self._settled_excess >= self.cost)
 
     @property
     def wants_larger_rho(self) -> bool:
@@ -129,6 +130,7 @@ class Reuse:
         return A_WHOLE_STEP if not self.change and 0 < self._usual <= FEWEST_STEPS else WORTH_RECALLING
 
     def keep_rho(self) -> None:
+        """Take note that a larger ρ is not to be had for now."""
         self._spare = 0
 
     @property
@@ -155,5 +157,5 @@ class Reuse:
             self._too_far *= FORGIVENESS
             return "old factors have failed to bridge so large a change"
         if self.is_worn:
-            return f"the old factors have cost {self._excess} more steps than new ones, and a rebuild costs {self.cost:.0f}"
+            return f"the old factors have cost {self._excess} extra steps, and a rebuild costs {self.cost:.0f}"
         return None

@@ -137,7 +137,7 @@ class Strategy:
         solved = "the preconditioning matrix" if is_rough else "the operator"
         self._decide("system solved", solved, f"the operator is {'not ' * is_rough}linear to working precision")
 
-    def retries(self, has_changed: bool, had_risen: bool, was_recalled: bool) -> "Retry | None":
+    def retries(self, has_changed: bool, had_risen: bool, was_recalled: bool) -> Retry | None:
         """Return what to renew after a failed solve, before another attempt."""
         due = {Retry.FACTORS: has_changed, Retry.RHO: had_risen, Retry.MEMORY: was_recalled}
         retry = next(filter(due.__getitem__, due), None)

@@ -1,4 +1,4 @@
-"""No solve's outcome depends on an earlier one's data."""
+"""No solve's verdict depends on an earlier one's data."""
 
 import warnings
 from dataclasses import replace
