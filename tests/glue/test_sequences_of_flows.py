@@ -12,10 +12,9 @@ PAIRS = pytest.mark.parametrize("pair", [scott_vogelius, taylor_hood])
 LAG = {"snes_lag_preconditioner": 3, "snes_lag_preconditioner_persists": True}
 
 
-def continuation(pair, parameters):
+def continuation(W, parameters):
     """Follow a flow through six viscosities. Return it, with the counts of Newton steps, steps and factorisations."""
-    W, nu = pair(UnitSquareMesh(6, 6)), Constant(1.0)
-    problem = navier_stokes(W, nu, field_on(W, lambda x, y: [y * y, -x]))
+    problem = navier_stokes(W, nu := Constant(1.0), field_on(W, lambda x, y: [y * y, -x]))
     solver, counts = NonlinearVariationalSolver(problem, solver_parameters=parameters), []
     plugin = plugin_of(solver.snes.ksp)
     solver.snes.setMonitor(lambda _, step, norm: step and counts.append(plugin.iterations))
@@ -28,10 +27,11 @@ def continuation(pair, parameters):
 @PAIRS
 @pytest.mark.parallel([1, 3])
 def test_newton_ends_at_the_same_flow_in_fewer_factorisations(pair):
-    exact, counts = continuation(pair, petscrc.parameters("direct") | {"pc_ipm_reuse": "never", "snes_rtol": 1e-12})
+    W = pair(UnitSquareMesh(6, 6))  # one for all, since a second may be partitioned differently
+    exact, counts = continuation(W, petscrc.parameters("direct") | {"pc_ipm_reuse": "never", "snes_rtol": 1e-12})
     assert counts[0] == counts[2] >= 18
     for preset, most in ("direct", (19, 100, 6)), ("newton", (20, 50, 6)):
-        w, counts = continuation(pair, petscrc.parameters(preset))
+        w, counts = continuation(W, petscrc.parameters(preset))
         assert all(np.less_equal(counts, most)), counts
         for ours, theirs in zip(w.subfunctions, exact.subfunctions, strict=True):
             assert relative(vector(ours), vector(theirs)) < 1e-7
@@ -42,7 +42,7 @@ def test_newton_ends_at_the_same_flow_in_fewer_factorisations(pair):
 @pytest.mark.parallel([1, 3])
 def test_snes_lags_the_factors_as_it_would_any_others(base, lag):
     parameters = base | LAG | {"mat_type": "matfree", "snes_lag_preconditioner": lag}
-    solves, _, factorisations = continuation(scott_vogelius, parameters)[1]
+    solves, _, factorisations = continuation(scott_vogelius(UnitSquareMesh(6, 6)), parameters)[1]
     assert factorisations == (1 if lag < 0 else -(-solves // lag))
 
 
