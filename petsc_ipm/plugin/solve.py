@@ -92,9 +92,11 @@ class Solve:
         """Return that of every row, and for the user's own data: the stage's verdict may cover less."""
         if stage.verdict and stage.test.absolute is None and not self._result.is_projected:
             return stage.verdict.error
+        system, transposed = self._system, self._request.transposed
         with np.errstate(all="ignore"):
-            r = self._b - self._system.apply(self._x, self._request.transposed)
-            return BackwardError(self._system, self._request.transposed)(self._x, self._b, r).error
+            r = stage.r + (self._b - stage.b) if stage.verdict else self._b - system.apply(self._x, transposed)
+            measure = BackwardError(system, transposed, self._solver.reuse.is_repeating)
+            return measure(self._x, self._b, r, tolerance=stage.test.backward_tolerance).error
 
     def _run_stages(self, b: Array, project: bool | None) -> None:
         system, options, result = self._system, self._options, self._result

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from petsc_ipm.linalg.arrays import Array, Mask, anywhere, sums
+from petsc_ipm.linalg.arrays import Array, Indices, anywhere, sums
 
 # An operator that moves by less than this has only been assembled again, in another order.
 UNCHANGED = 1e-14
@@ -26,7 +26,7 @@ class Change(NamedTuple):
 
 
 class Fingerprint:
-    """A random x with its image. `weights` free that of units, and `coupling` returns the image of p under Bᵀ."""
+    """A random x with its image, which `weights` free of units. `rows` are u's and p's; `coupling` returns Bᵀp."""
 
     def __init__(
         self,
@@ -34,12 +34,12 @@ class Fingerprint:
         x: Array,
         image: Array,
         weights: Array,
-        is_multiplier: Mask,
+        rows: tuple[slice | Indices, slice | Indices],
         coupling: Callable[[], Array],
     ) -> None:
         self.x, self._comm, self._weights, self._coupling = x, comm, weights, coupling
         self._image = self._anchor = image
-        self._is_multiplier, self._coupled = is_multiplier, coupling()
+        (self._u, self._p), self._coupled = rows, coupling()
 
     def differs(self, image: Array) -> bool:
         """Return whether this image of x is another operator's."""
@@ -55,28 +55,32 @@ class Fingerprint:
 
     def compare(self, image: Array) -> Change:
         """Return the change that this image of x shows."""
-        comm, weights, before = self._comm, self._weights, self._image
+        comm, before = self._comm, self._image
         with np.errstate(all="ignore"):
-            if not self.differs(image):
+            recent, whole, size = self._squares(image - self._anchor, image - before, before)
+            if whole <= UNCHANGED**2 * size:
                 return Change()
-            recent, whole = self._squares(image - self._anchor, image - before)
             is_settled = recent <= SETTLED**2 * whole
             self._anchor = self._anchor if is_settled else image
-            coupled, is_p = self._coupling(), self._is_multiplier
-            new, old = weights * (image - coupled), weights * (before - self._coupled)
-            blocks = (new[~is_p], old[~is_p]), (new[is_p], old[is_p]), (weights * coupled, weights * self._coupled)
-            sizes = [self._relative(*block, is_constraint=i > 0) for i, block in enumerate(blocks)]
+            new, old = self._by_block(image, self._coupling()), self._by_block(before, self._coupled)
+            sizes = [self._relative(new[i], old[i], is_constraint=i > 0) for i in range(3)]
         # Libraries give a Dirichlet row a one on the diagonal.
         is_refixed = anywhere(comm, (image == self.x) != (before == self.x))
         return Change(np.inf if is_refixed else max(sizes), is_refixed, max(sizes[1:]) > UNCHANGED, is_settled)
 
+    def _by_block(self, image: Array, coupled: Array) -> tuple[Array, Array, Array]:
+        """Return the weighted images under A, under B and C, and under Bᵀ."""
+        u, p, weights = self._u, self._p, self._weights
+        return weights[u] * (image[u] - coupled), weights[p] * image[p], weights[u] * coupled
+
     def _relative(self, new: Array, old: Array, is_constraint: bool) -> float:
         """Return the relative change in the image under one block, or infinity if a row has jumped."""
-        change, size, rows = sums(self._comm, (new - old) @ (new - old), old @ old, len(old))
+        difference = np.abs(new - old)
+        change, size, rows = sums(self._comm, difference @ difference, old @ old, len(old))
         row = np.maximum(np.abs(old), (size / rows) ** 0.5)
-        has_moved = ~(np.abs(new - old) <= NOTABLE * row)
-        grown, shrunk = np.sum(~(np.abs(new) <= JUMP * row)), np.sum(has_moved & (JUMP * np.abs(new) < np.abs(old)))
-        moved, grown, shrunk = sums(self._comm, has_moved.sum(), grown, shrunk)
+        movers = np.flatnonzero(~(difference <= NOTABLE * row))
+        new, old, row = np.abs(new[movers]), np.abs(old[movers]), row[movers]
+        moved, grown, shrunk = sums(self._comm, len(movers), np.sum(~(new <= JUMP * row)), np.sum(JUMP * new < old))
         # A row of the constraint that moves may have closed an outflow, and so freed p.
         has_jumped = moved if is_constraint else grown or shrunk > BY_CHANCE * moved
         return np.inf if has_jumped else (change / (size or 1)) ** 0.5

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -107,8 +107,8 @@ class System:
         # How much each block row amplifies an error in the last digit of x.
         totals = sums(self.comm, r_u @ r_u, len(r_u), self.scale * r_p @ self.gram.solve(r_p), len(r_p))
         self.momentum_gain, self.constraint_gain = (max(1.0, (totals[i] / totals[i + 1]) ** 0.5) for i in (0, 2))
-        Bt, join, p = self.Bt, self.join, x[self.p]
-        self._fingerprint = Fingerprint(self.comm, x, Kx, self.balance, join(0, 1) != 0, lambda: join(Bt(p, False), 0))
+        coupling = partial(self.Bt, x[self.p], False)
+        self._fingerprint = Fingerprint(self.comm, x, Kx, self.balance, (self.u, self.p), coupling)
 
     @cached_property
     def nearest_singular(self) -> float:

@@ -36,9 +36,8 @@ class BackwardError:
         """Yield an estimate of |K||x| from A's diagonal and B alone, which is too small but needs no product with K."""
         system, u = self._system, x[self._system.u]
         if self._is_brief and self._is_as_read and system.diagonal is not None:
-            images = (system.B(probe(system.comm, len(u), 21 + i) * u, self._transposed) for i in range(FEWEST_PROBES))
-            constraint = np.sqrt(sum(image**2 for image in images) / FEWEST_PROBES)
-            yield system.equilibration * system.join(system.diagonal * np.abs(u), constraint) + TINY
+            constraint = system.B(probe(system.comm, len(u), 21) * u, self._transposed)
+            yield system.equilibration * np.abs(system.join(system.diagonal * u, constraint)) + TINY
 
     def _terms(self, x: Array) -> Iterator[Array]:
         """Yield better and better estimates of |K||x|: the root mean square of K(s∘x) over random vectors s."""
@@ -46,7 +45,7 @@ class BackwardError:
         for count in range(1, PROBES + 1):
             image = system.apply(probe(system.comm, len(x), 20 + count) * x, self._transposed)
             squares += (system.equilibration * image) ** 2
-            if count >= FEWEST_PROBES:
+            if count >= FEWEST_PROBES or self._is_brief:
                 yield np.sqrt(squares / count) + TINY
 
     def __call__(self, x: Array, b: Array, r: Array, change: Array | None = None, tolerance: float = np.inf) -> Verdict:
