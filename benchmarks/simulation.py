@@ -25,6 +25,7 @@ MUMPS = {
     "mat_mumps_icntl_7": 4,  # PORD, its fastest ordering here
     "mat_mumps_icntl_14": 200,
     "mat_mumps_icntl_24": 1,  # a corner cell of Scott–Vogelius has a null multiplier
+    "mat_mumps_cntl_3": 1e-13,  # which the default threshold may miss in parallel
 }
 LAG = {"ksp_type": "fgmres", "ksp_rtol": 1e-4, "snes_lag_preconditioner": 8, "snes_lag_preconditioner_persists": True}
 PEERS = {"lu": MUMPS, "lagged": MUMPS | LAG}

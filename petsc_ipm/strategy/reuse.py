@@ -127,7 +127,9 @@ class Reuse:
     @property
     def worthwhile_guess(self) -> float:
         """The share of the load that a first iterate may leave, if it is to save more than it costs."""
-        return A_WHOLE_STEP if not self.change and 0 < self._usual <= FEWEST_STEPS else WORTH_RECALLING
+        # Once a solve has taken more steps, the fewest may be owed to a guess.
+        needs_none = not (self.change or self._spare) and 0 < self._usual <= FEWEST_STEPS
+        return A_WHOLE_STEP if needs_none else WORTH_RECALLING
 
     def keep_rho(self) -> None:
         """Take note that a larger ρ is not to be had for now."""

@@ -57,6 +57,15 @@ def test_change_that_defeated_old_factors_is_not_tried_again_at_once(has_converg
     assert [bool(reuse.objection()) for _ in range(3)] == [has_converged, has_converged, False]
 
 
+@pytest.mark.parametrize(("steps", "is_wanted"), [((2, 2), False), ((3, 2), True), ((3, 2, 2), True)], ids=str)
+def test_rough_guess_is_wanted_only_while_it_may_save_a_step(steps, is_wanted):
+    reuse = Reuse(Options())
+    reuse.open(work(20))
+    for count in steps:
+        reuse.record(count)
+    assert (reuse.worthwhile_guess > 0.01) == is_wanted
+
+
 @pytest.mark.parametrize(
     ("options", "error", "can_normalise", "rho"),
     [
