@@ -10,6 +10,8 @@ from petsc_ipm.method.step import Step
 from petsc_ipm.systems.fingerprint import Change
 from petsc_ipm.systems.saddle import System
 
+CHAIN = 4  # solves that may start one from another while null multipliers are unknown: each adds its rounding to those
+
 
 class Guess(NamedTuple):
     """A first iterate."""
@@ -25,6 +27,7 @@ class Memory:
         self._recall: Recall | None = None
         self._null: list[Array] | None = None
         self._has_searched = self._has_moved = False
+        self._blind_guesses = 0
 
     def outdate(self, change: Change) -> None:
         """Take note that the operator has changed."""
@@ -70,6 +73,9 @@ class Memory:
         coefficients, left = recall.fit(b)
         # No residual shows a null multiplier, and extrapolation would magnify it from one solve to the next.
         if left < most and len(recall) > 1 and self.null_multipliers(step) is None:
+            self._blind_guesses += 1
+            if self._blind_guesses % CHAIN == 0:
+                return None
             coefficients, left = recall.fit(b, last_only=True)
         if not left < most:
             return None

@@ -212,7 +212,7 @@ def test_load_that_earlier_ones_span_takes_one_step_at_any_size():
 @pytest.mark.parallel([1, 3])
 def test_null_multipliers_do_not_grow_over_a_long_smooth_run(rank):
     sequence = Sequence(saddle := Saddle.random(0, n=40, m=20, rank=rank))
-    for step in range(100):
+    for step in range(150):
         sequence(replace(saddle, f=np.cos(np.arange(40) * (1 + step / 1000)) + 1 / (1 + step + np.arange(40))))
 
 
