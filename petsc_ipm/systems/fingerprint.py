@@ -57,9 +57,9 @@ class Fingerprint:
         """Return the change that this image of x shows."""
         comm, before = self._comm, self._image
         with np.errstate(all="ignore"):
-            recent, whole, size = self._squares(image - self._anchor, image - before, before)
-            if whole <= UNCHANGED**2 * size:
+            if not self.differs(image):
                 return Change()
+            recent, whole = self._squares(image - self._anchor, image - before)
             is_settled = recent <= SETTLED**2 * whole
             self._anchor = self._anchor if is_settled else image
             new, old = self._by_block(image, self._coupling()), self._by_block(before, self._coupled)
