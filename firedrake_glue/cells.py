@@ -3,6 +3,7 @@
 Firedrake has no public way to get element matrices, so this file builds on the classes behind `assemble`.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -58,6 +59,7 @@ class FieldCells:
         self.is_interior: Mask = np.isin(np.arange(element.space_dimension()), inside)
         self.is_restricted, self.block_size = bool(V.boundary_set), V.block_size
         self.nodes, self._work = cell_nodes(V), fd.Function(V)
+        self.local_size = V.node_set.total_size * V.block_size
 
     def with_halo(self, x: Array) -> Array:
         return fill(self._work, x).dat.data_ro_with_halos.flatten()
@@ -129,7 +131,8 @@ def element_matrices(form: ufl.Form, parameters: dict[str, Any] | None) -> Itera
     Each array is overwritten by the next: storing all at once would cost more than computing them.
     """
     V = form.arguments()[0].function_space()
-    cells, width = fd.FunctionSpace(V.mesh(), "DG", 0), V.cell_node_map().arity * V.block_size
+    spaces = [argument.function_space() for argument in form.arguments()]
+    cells, shape = fd.FunctionSpace(V.mesh(), "DG", 0), [U.cell_node_map().arity * U.block_size for U in spaces]
     order = cell_nodes(cells)[:, 0]
     assembler = get_assembler(form, form_compiler_parameters=parameters, mat_type="aij")
     builders = [
@@ -140,18 +143,18 @@ def element_matrices(form: ufl.Form, parameters: dict[str, Any] | None) -> Itera
     # Loops over facets, subdomains or columns do not meet the cells in order, and are run in one go.
     in_order = not V.mesh().extruded and all(builder._iterset is V.mesh().cell_set for builder in builders)
     in_order = V.comm.allreduce(in_order and np.array_equal(order, np.arange(len(order))), MPI.LAND)
-    length = max(1, RUN_ENTRIES // width**2 if in_order else cells.node_set.total_size)
-    dat = op2.Dat(op2.Set(length, comm=V.comm) ** (width * width))
+    length = max(1, RUN_ENTRIES // math.prod(shape) if in_order else cells.node_set.total_size)
+    dat = op2.Dat(op2.Set(length, comm=V.comm) ** math.prod(shape))
     loops = [builder.into_slots(dat, cells) for builder in builders]
     if not in_order:
         for loop in loops:
             loop()
-        yield slice(None), dat.data_ro.reshape(-1, width, width)[order]
+        yield slice(None), dat.data_ro.reshape(-1, *shape)[order]
         return
     for loop in loops:
         loop.global_to_local_begin()
         loop.global_to_local_end()
-    matrices = dat.data.reshape(-1, width, width)
+    matrices = dat.data.reshape(-1, *shape)
     for start in range(0, V.comm.allreduce(max(len(order), 1), MPI.MAX), length):
         count = max(0, min(length, len(order) - start))
         matrices[:count] = 0

@@ -19,10 +19,11 @@ from ufl.algorithms import expand_derivatives
 from firedrake_glue.cells import FieldCells, cell_nodes, is_real
 from firedrake_glue.conditions import carried_over
 from firedrake_glue.forms import BilinearForm
+from firedrake_glue.linear import linear_space, unit
 from firedrake_glue.penalty import derive_penalty, has_mass_term, l2_product, smooth_function, weighted
 from firedrake_glue.ridges import is_sensitive, nearest_singular
 from firedrake_glue.vectors import to_array
-from petsc_ipm.systems.interface import Array, Cells, Discretisation, Fields, Form, Mask, Unsuitable
+from petsc_ipm.systems.interface import Array, Cells, Discretisation, Fields, Form, LinearSpace, Mask, Unsuitable
 
 
 def find(K: PETSc.Mat, dm: PETSc.DM | None, prefix: str, has_entries: bool, **hints: Any) -> Discretisation | None:
@@ -62,6 +63,7 @@ class MixedForm:
         self._whole, self._W = form, form.ufl.arguments()[1].function_space()
         self._expanded = expand_derivatives(form.ufl)
         self.names, self.sizes = [V.name for V in self._W], [V.dof_dset.layout_vec.local_size for V in self._W]
+        self.block_sizes = [V.block_size for V in self._W]
         self._state = state if state is not None and state.function_space() == self._W else None
         self._product = inner_product or form.appctx.get("ipm_inner_product") or l2_product
         self._given = penalty_form or form.appctx.get("ipm_penalty")
@@ -146,6 +148,20 @@ class MixedForm:
         if is_real(self._W[field]) or self._W[field].mesh().variable_layers:
             raise Unsuitable
         return FieldCells(subspace(self._W, [field]))
+
+    def linear_space(self, field: int) -> LinearSpace | None:
+        return linear_space(subspace(self._W, [field]))
+
+    def unit(self, field: int) -> Array | None:
+        return unit(subspace(self._W, [field]))
+
+    def mesh_size(self) -> tuple[int, int, int]:
+        mesh = self._W[0].mesh()
+        cells, facets = mesh.cell_set.size, mesh.exterior_facets.set.size
+        if mesh.extruded:
+            layers = np.diff(mesh.cell_set.layers_array).mean() - 1 if cells else 0
+            cells, facets = cells * layers, facets * layers + 2 * cells
+        return mesh.topological_dimension, self._W.comm.allreduce(int(cells)), self._W.comm.allreduce(int(facets))
 
     def smooth_field(self, primal: Fields) -> Array | None:
         v = smooth_function(subspace(self._W, primal)) if has_mass_term(self._blocks[primal, primal]) else None

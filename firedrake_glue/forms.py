@@ -25,6 +25,7 @@ class BilinearForm:
     def __init__(self, form: ufl.Form, parameters: Any, bcs: Sequence[Any] = (), appctx: Any = None) -> None:
         self.ufl, self.parameters, self.bcs, self.appctx = form, parameters, bcs, appctx or {}
         self.is_cell_local = is_cell_local(form)
+        self.joins_cells = any(integral.integral_type().startswith("interior") for integral in form.integrals())
         self._operator: Operator | None = None
 
     @cached_property

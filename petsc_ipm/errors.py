@@ -30,6 +30,14 @@ class ZeroPivot(SolveFailure):
     """A factorisation that failed on the values of its matrix, and not for want of memory or the like."""
 
 
+class OutOfMemory(SolveFailure):
+    """A factorisation that would not fit."""
+
+
+class Incompatible(SolveFailure):
+    """Data that have no solution, whichever solver tries."""
+
+
 def reason_name(reason: int) -> str:
     """Return PETSc's name for a KSP converged reason."""
     names = {getattr(Reason, name): name for name in dir(Reason) if name.isupper()}

@@ -31,6 +31,7 @@ _FLAG = _Kind("true or false", lambda text: _TRUTH[text.lower()])
 _SWITCH = _Kind("auto, true or false", lambda text: {**_TRUTH, "auto": None}[text.lower()])
 _DRIVER = _Kind("one of " + ", ".join(_DRIVERS), str.lower, _DRIVERS.__contains__)
 _REUSE = _Kind("auto or never", str.lower, ("auto", "never").__contains__)
+_INNER = _Kind("auto, direct or iterative", str.lower, ("auto", "direct", "iterative").__contains__)
 _NAMES = _Kind("a list of field numbers or names", lambda text: tuple(map(str.strip, text.split(","))), all)
 
 
@@ -52,6 +53,7 @@ class Options:
     max_it: int | None = _option(_COUNT, "100", "most inner solves in a stage (1000 for lambda 0); more is a failure")
     its: int | None = _option(_COUNT, "unset", "take exactly this many steps, with no test")
     acceleration: str = _option(_DRIVER, "auto", "none, cg or gmres on the multiplier, fgmres on all, or auto", "auto")
+    inner: str = _option(_INNER, "auto", "direct, iterative, or auto: the cheaper one that fits and converges", "auto")
     reuse: str = _option(_REUSE, "auto", "auto: lean on old factors and solutions while that pays; or never", "auto")
     inexact: bool = _option(_FLAG, "false", "IPMKSP only: stop at -ksp_rtol and -ksp_atol, for inexact Newton", False)
     multiplier_fields: tuple[str, ...] | None = _option(_NAMES, "detected", "which fields are multipliers")
@@ -115,7 +117,7 @@ class Options:
     def help(self) -> str:
         """Return the text for ``-help``."""
         lines = ["  {} <{shown}>: {meaning}".format(self.flag(name), **o.metadata) for name, o in _OPTIONS.items()]
-        inner = f"  -{self.inner_prefix}ksp_*, -{self.inner_prefix}pc_* <MUMPS>: the inner solver"
+        inner = f"  -{self.inner_prefix}ksp_*, -{self.inner_prefix}pc_* <MUMPS or multigrid>: the inner solver"
         return "\n".join(["Iterated penalty method (IPM) options:", *lines, inner])
 
 
@@ -134,16 +136,22 @@ class InnerOptions:
     pc_factor_mat_solver_type: str = "mumps"
     pc_precision: str = "double"
     mat_type: str | None = None
+    given: tuple[str, ...] = ()  # the names of all that are set
+    # The strategy's additions.
+    is_multilevel: bool = False  # whether it is of the iterative kind
+    most_iterations: int | None = None  # of that kind, beyond which a factorisation is cheaper
+    most_bytes: float | None = None  # for a factorisation, if it may not fit
 
     @classmethod
     def read(cls, prefix: str) -> "InnerOptions":
         """Look them up under the inner solver's prefix."""
-        given = {option.name: PETSc.Options(prefix).getString(option.name, "") for option in fields(cls)[1:]}
-        return cls(prefix, **{name: text for name, text in given.items() if text})
+        database, names = PETSc.Options(prefix), [option.name for option in fields(cls)]
+        texts = {name: database.getString(name, "") for name in names[1 : names.index("given")]}
+        return cls(prefix, given=tuple(database.getAll()), **{name: text for name, text in texts.items() if text})
 
     @property
     def direct(self) -> bool:
-        return self.pc_type in (None, "lu", "cholesky")
+        return self.pc_type in (None, "lu", "cholesky") and not self.is_multilevel
 
     @property
     def by_mumps(self) -> bool:
@@ -160,10 +168,11 @@ class InnerOptions:
 
 
 @contextmanager
-def overridden(prefix: str, settings: dict[str, Any]) -> Iterator[None]:
+def overridden(prefix: str, settings: dict[str, Any], keeps_given: bool = False) -> Iterator[None]:
     """Put settings in PETSc's options database for a while, and then restore what the user had there."""
     database = PETSc.Options(prefix)
     before = {name: database.getString(name, "") for name in settings if database.hasName(name)}
+    settings = {name: value for name, value in settings.items() if not (keeps_given and name in before)}
     try:
         for name, value in settings.items():
             database[name] = value

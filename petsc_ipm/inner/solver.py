@@ -5,22 +5,23 @@ from contextlib import nullcontext
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.errors import PC_FAILED, SolveFailure, ZeroPivot, reason_name
+from petsc_ipm.errors import PC_FAILED, OutOfMemory, SolveFailure, ZeroPivot, reason_name
+from petsc_ipm.inner import multilevel
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, anywhere, as_vec, dot, norm, values
+from petsc_ipm.linalg.arrays import Array, anywhere, as_vec, orthonormal, outside, values
 from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.systems.interface import Operator
+from petsc_ipm.systems.saddle import Levels
 
 # MUMPS's numbers: controls, their values, and the errors that more workspace cures.
 _ORDERING, _SCALING, _EXTRA_WORKSPACE, _FIND_NULL_PIVOTS, _NULL_PIVOTS = 7, 8, 14, 24, 28
 _PIVOT_THRESHOLD, _NULL_PIVOT_THRESHOLD, _NULL_PIVOT_VALUE = 1, 3, 5
-_FLOPS, _FACTOR_ENTRIES = 3, 29
+_FLOPS, _FACTOR_ENTRIES, _MOST_MEGABYTES, _EXPECTED_MEGABYTES, _NO_MEMORY = 3, 29, 23, 17, -13
 _ORDERINGS = {"AMD": 0, "PORD": 4}
 _WORKSPACE_ERRORS = {-8, -9, -11, -12, -14, -15, -17, -20}
 _ZERO_PIVOTS = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT
 NULL_PIVOT, HELD_PIVOT = 1e-13, 1e150  # a pivot that rounding explains, and the one that replaces it
 USUAL_FILL = 5  # of factors over their matrix, for a package that does not tell
-DEPENDENT = 1e-8  # a unit vector with less than this outside the span of the others adds only rounding to it
 
 
 class InnerSolver:
@@ -37,9 +38,10 @@ class InnerSolver:
         self.context = host.context if host else nullcontext
         self._comm, self._symmetric = matrix.comm.tompi4py(), False
         self._x, self._b = matrix.createVecs()
-        self._workspace: dict[str, int] = {}
+        self._settings: dict[str, object] = {"pc_precision": "single"} if options.single else {}
         self._kernel: list[Array] = []
         self._scaling: Array | float = 1.0
+        self._must_fit = options.most_bytes is not None
         self.ksp = self._new_ksp()
 
     def _new_ksp(self) -> PETSc.KSP:
@@ -70,8 +72,38 @@ class InnerSolver:
             factors.setMumpsCntl(number, threshold)
         factors.destroy()  # only this reference, which would keep the factors alive
 
+    def _renew(self) -> None:
+        self.ksp.destroy()
+        self.ksp = self._new_ksp()
+
+    def _require_memory(self) -> None:
+        """Raise `OutOfMemory` unless MUMPS's analysis expects the factors to fit. With no room it stops after that."""
+        with overridden(self._options.prefix, self._settings | {f"mat_mumps_icntl_{_MOST_MEGABYTES}": 1}):
+            self.ksp.setUp()
+        factors = self.ksp.pc.getFactorMatrix()
+        needed, at_hand = 1e6 * factors.getMumpsInfog(_EXPECTED_MEGABYTES), self._options.most_bytes or 0
+        factors.destroy()
+        self._renew()
+        self._must_fit = False
+        if needed > at_hand:
+            seen = f"MUMPS needs {needed / 1e9:.2g} GB for the factors, and {at_hand / 1e9:.2g} GB is at hand."
+            raise OutOfMemory(PC_FAILED, seen)
+
+    def _set_up_multilevel(self, levels: Levels | None, is_one_cycle: bool) -> None:
+        most = self._options.most_iterations
+        settings = multilevel.defaults(self.matrix, levels, self._symmetric, is_one_cycle, most)
+        with overridden(self._options.prefix, settings, keeps_given=True):
+            self._renew()
+            multilevel.set_up(self.ksp, levels)
+
     def set_up(
-        self, symmetric: bool, pivot: bool | None, null_vectors: list[Array], scaling: Array | None = None
+        self,
+        symmetric: bool,
+        pivot: bool | None,
+        null_vectors: list[Array],
+        scaling: Array | None = None,
+        levels: Levels | None = None,
+        is_one_cycle: bool = False,
     ) -> None:
         """Factor the matrix, or set up the preconditioner, for the values that it has just been given.
 
@@ -81,6 +113,10 @@ class InnerSolver:
         self._allow_kernel(null_vectors)
         if scaling is not None:
             matrices.scale(self.matrix, scaling, scaling)
+        if self._options.is_multilevel:
+            return self._set_up_multilevel(levels, is_one_cycle)
+        if self._must_fit:
+            self._require_memory()
         prefix, by_mumps, error = self._options.prefix, self._options.by_mumps, 0
         is_tuned = any(map(PETSc.Options(prefix).hasName, ["mat_mumps_cntl_1", "mat_mumps_icntl_8"]))
         for _ in range(7):
@@ -90,7 +126,7 @@ class InnerSolver:
                 )
             elif by_mumps and not is_tuned:
                 self._tune(self.ksp, {_SCALING: 7 if pivot else 0}, {_PIVOT_THRESHOLD: 0.01 if pivot else 0.0})
-            with self.context(), overridden(prefix, self._workspace):
+            with self.context(), overridden(prefix, self._settings):
                 self.ksp.setUp()
             if not anywhere(self._comm, reason := self.ksp.pc.getFailedReason()):
                 return
@@ -99,14 +135,15 @@ class InnerSolver:
                 error, extra = factors.getMumpsInfog(1), factors.getMumpsIcntl(_EXTRA_WORKSPACE)
                 factors.destroy()
             # Once MUMPS has failed, PETSc never calls it again for that factorisation.
-            self.ksp.destroy()
-            self.ksp = self._new_ksp()
+            self._renew()
             if error not in _WORKSPACE_ERRORS:
                 break
-            self._workspace = {f"mat_mumps_icntl_{_EXTRA_WORKSPACE}": min(3 * max(extra, 0) + 40, 100_000)}
+            self._settings[f"mat_mumps_icntl_{_EXTRA_WORKSPACE}"] = min(3 * max(extra, 0) + 40, 100_000)
         detail = f" (MUMPS error {error})" if error else ""
         kind = ZeroPivot if self.factorisation and anywhere(self._comm, reason in _ZERO_PIVOTS) else SolveFailure
-        raise kind(PC_FAILED, f"The inner solver (-{prefix}pc_*) failed in its set-up{detail}.")
+        raise (OutOfMemory if error == _NO_MEMORY else kind)(
+            PC_FAILED, f"The inner solver (-{prefix}pc_*) failed in its set-up{detail}."
+        )
 
     def null_pivots(self) -> int:
         """Return how many MUMPS has found, if it was asked to look."""
@@ -141,25 +178,16 @@ class InnerSolver:
             (ksp.solveTranspose if transposed and not self._symmetric else ksp.solve)(self._b, self._x)
         if ksp.getConvergedReason() < 0:
             ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
-            raise SolveFailure(
-                PC_FAILED,
-                f"The inner solver did not converge ({reason_name(ksp.getConvergedReason())} after "
-                f"{ksp.getIterationNumber()} iterations). Choose a stronger -{prefix}pc_type, or leave "
-                f"-{prefix}* unset.",
+            seen = f"{reason_name(ksp.getConvergedReason())} after {ksp.getIterationNumber()} iterations"
+            advice = f" Choose a stronger -{prefix}pc_type, or leave -{prefix}* unset." * (
+                not self._options.is_multilevel
             )
-        return self._outside_kernel(self._scaling * values(self._x))
-
-    def _outside_kernel(self, x: Array) -> Array:
-        for z in self._kernel:
-            x = x - dot(self._comm, z, x) * z
-        return x
+            raise SolveFailure(PC_FAILED, f"The inner solver did not converge ({seen}).{advice}")
+        return outside(self._comm, self._kernel, self._scaling * values(self._x))
 
     def _allow_kernel(self, null_vectors: list[Array]) -> None:
         """Make the matrix solvable although these vectors are in its kernel."""
-        self._kernel = []
-        for z in map(self._outside_kernel, null_vectors):
-            if (length := norm(self._comm, z)) > DEPENDENT:
-                self._kernel.append(z / length)
+        self._kernel = orthonormal(self._comm, null_vectors)
         if not self._kernel:
             return
         if not self.factorisation:

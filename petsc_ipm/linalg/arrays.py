@@ -17,6 +17,7 @@ Mask = NDArray[np.bool_]
 Action = Callable[[Array], Array]
 
 EPS = float(np.finfo(float).eps)
+DEPENDENT = 1e-8  # a unit vector with less than this outside the span of the others adds only rounding to it
 
 
 class MatAction:
@@ -64,6 +65,30 @@ def dot(comm: MPI.Comm, x: Array, y: Array) -> float:
 def norm(comm: MPI.Comm, x: Array) -> float:
     """Return the Euclidean norm."""
     return dot(comm, x, x) ** 0.5
+
+
+def outside(comm: MPI.Comm, basis: list[Array], x: Array) -> Array:
+    """Return the part of x that is orthogonal to an orthonormal basis."""
+    for z in basis:
+        x = x - dot(comm, z, x) * z
+    return x
+
+
+def orthonormal(comm: MPI.Comm, vectors: list[Array]) -> list[Array]:
+    """Return a basis of the span of vectors whose length is about one, or more."""
+    basis: list[Array] = []
+    for z in vectors:
+        if (length := norm(comm, z := outside(comm, basis, z))) > DEPENDENT:
+            basis.append(z / length)
+    return basis
+
+
+def attached_vectors(null_space: PETSc.NullSpace | None, size: int) -> list[Array]:
+    """Return those of a null space, of which this rank has `size` entries."""
+    if not null_space:
+        return []
+    constant = [np.full(size, sums(null_space.comm.tompi4py(), size)[0] ** -0.5)] if null_space.hasConstant() else []
+    return constant + [values(vec) for vec in null_space.getVecs()]
 
 
 def largest(comm: MPI.Comm, x: NDArray) -> float:

@@ -1,7 +1,7 @@
 """The Gram matrix M of the inner product of Q, and its inverse."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from mpi4py import MPI
@@ -14,6 +14,15 @@ from petsc_ipm.linalg.arrays import Array, Indices, MatAction, anywhere, first_r
 LARGEST_BLOCK = 512  # rows; more than a cell of degree 12 in 3D has
 _NEGATIVE_PIVOTS = 12  # the number of that count in MUMPS's INFOG
 SMALL = 20_000  # rows up to which PETSc's own factorisation is no burden even in 3D; it solves far sooner than MUMPS
+NOT_DEFINITE = "The inner product of Q must be symmetric and positive definite, and the one given is not."
+# Conjugate gradients on a mass matrix: the tolerance of an exact solve, and many times the iterations that it needs.
+EXACT_SOLVE, MOST_ITERATIONS = 1e-13, 1000
+
+
+class Inverse(Protocol):
+    """All that a step needs of M."""
+
+    def solve(self, r: Array, /) -> Array: ...
 
 
 class Blocks(NamedTuple):
@@ -131,14 +140,33 @@ def _has_negative_pivots(pc: PETSc.PC) -> bool:
     return bool(factors.getInertia()[0] if is_native else factors.getMumpsInfog(_NEGATIVE_PIVOTS))
 
 
-class FactoredGram:
-    """Any other Gram matrix, which is only solved with, by a Cholesky factorisation."""
+class _SparseGram:
+    """A Gram matrix that is not block diagonal, and so is only solved with."""
+
+    def __init__(self, mat: PETSc.Mat, ksp_type: str, pc_type: str) -> None:
+        self.mult, (self._x, self._y), self._ksp = MatAction(mat), mat.createVecs(), PETSc.KSP().create(mat.comm)
+        self._ksp.setOptionsPrefix("ipm_gram_")
+        self._ksp.setOperators(mat)
+        self._ksp.setType(ksp_type)
+        self._ksp.pc.setType(pc_type)
+
+    def solve(self, r: Array) -> Array:
+        self._x.setArray(r)
+        self._ksp.solve(self._x, self._y)
+        if self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT:
+            raise IPMError(NOT_DEFINITE)
+        return values(self._y)
+
+    def diagonal(self) -> Array:
+        return values(self.mult.mat.getDiagonal(self._y))
+
+
+class FactoredGram(_SparseGram):
+    """Solves by a Cholesky factorisation."""
 
     def __init__(self, mat: PETSc.Mat) -> None:
-        self.mult, (self._x, self._y), pc = MatAction(mat), mat.createVecs(), PETSc.PC().create(mat.comm)
-        pc.setOptionsPrefix("ipm_gram_")
-        pc.setOperators(mat)
-        pc.setType("cholesky")
+        super().__init__(mat, "preonly", "cholesky")
+        pc = self._ksp.pc
         if mat.comm.size == 1 and mat.getSize()[0] <= SMALL:
             pc.setFactorSolverType("petsc")
             pc.setFactorOrdering("nd")
@@ -146,21 +174,21 @@ class FactoredGram:
             pc.setFactorSolverType("mumps")
         pc.setUp()
         if anywhere(mat.comm.tompi4py(), pc.getFailedReason()) or _has_negative_pivots(pc):
-            raise IPMError("The inner product of Q must be symmetric and positive definite, and the one given is not.")
-        self._pc = pc
-
-    def solve(self, r: Array) -> Array:
-        self._x.setArray(r)
-        self._pc.apply(self._x, self._y)
-        return values(self._y)
-
-    def diagonal(self) -> Array:
-        return values(self.mult.mat.getDiagonal(self._y))
+            raise IPMError(NOT_DEFINITE)
 
 
-Gram = BlockGram | FactoredGram  # symmetric and positive definite, with `mult`, `solve` and `diagonal`
+class IteratedGram(_SparseGram):
+    """Solves by conjugate gradients."""
+
+    def __init__(self, mat: PETSc.Mat) -> None:
+        super().__init__(mat, "cg", "jacobi")
+        self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        self._ksp.setTolerances(EXACT_SOLVE, 0.0, max_it=MOST_ITERATIONS)
 
 
-def gram_from_matrix(mat: PETSc.Mat) -> Gram:
+Gram = BlockGram | FactoredGram | IteratedGram  # symmetric and positive definite, with `mult`, `solve` and `diagonal`
+
+
+def gram_from_matrix(mat: PETSc.Mat, iterates: bool = False) -> Gram:
     """Return the cheapest exact representation of an AIJ Gram matrix."""
-    return BlockGram.from_matrix(mat) or FactoredGram(mat)
+    return BlockGram.from_matrix(mat) or (IteratedGram if iterates else FactoredGram)(mat)

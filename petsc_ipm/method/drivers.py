@@ -53,6 +53,12 @@ def flexible(step: Action, K: Action, weights: Array, r: Array, x: Array, krylov
         x[:] = labelled[:size]
 
 
+def brief(step: Action, K: Action, weights: Array, r: Array, x: Array, krylov: Krylov) -> Cycle:
+    """Advance x by the same method, for steps so cheap that to form and measure each iterate would cost more."""
+    krylov = krylov._replace(is_brief=True)
+    return krylov.solve("fgmres", lambda z: weights * K(z), lambda v: step(v / weights), weights * r, x)
+
+
 def on_multiplier(method: str, S: Action, M: Gram, r: Array, krylov: Krylov) -> tuple[Array, Cycle]:
     """Solve S y = r by "cg" or "gmres".
 

@@ -43,6 +43,7 @@ class Krylov(NamedTuple):
     max_it: int
     # Given the reductions so far and the factor by which x has just grown: None to go on, else whether to keep that x.
     stops: Callable[[list[float], float], bool | None]
+    is_brief: bool = False  # whether to spare all work but the iteration's own; `stops` then sees no x, nor its growth
 
     def solve(self, method: str, operator: Action, preconditioner: Action, b: Array, x: Array) -> Cycle:
         """Add the solution to x, which is up to date whenever `stops` is asked."""
@@ -55,8 +56,10 @@ class Krylov(NamedTuple):
             is_new, norms[iteration:] = iteration >= max(len(norms), 1), [residual]
             if not is_new:
                 return Reason.ITERATING
-            before, x[:] = x.copy(), start + length * values(ksp.buildSolution(built))
-            growth = norm(self.comm, x) / (norm(self.comm, before) or np.inf)
+            before, growth = x, 1.0
+            if not self.is_brief:
+                before, x[:] = x.copy(), start + length * values(ksp.buildSolution(built))
+                growth = norm(self.comm, x) / (norm(self.comm, before) or np.inf)
             try:
                 keeps = self.stops([each / norms[0] for each in norms], growth)
             except SolveFailure as failure:
@@ -76,9 +79,13 @@ class Krylov(NamedTuple):
             ksp.setComputeEigenvalues(True)
             if method == "cg":
                 ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+            elif self.is_brief:
+                ksp.setGMRESRestart(self.max_it)
             else:
                 _configure_gmres(ksp, self.max_it)
             ksp.solve(rhs, z)
+            if self.is_brief:
+                x += length * values(z)
             if method == "fgmres" and ksp.getConvergedReason() == Reason.DIVERGED_NANORINF:
                 failures.append(SolveFailure(Reason.DIVERGED_NANORINF, "The iterate contains NaN or infinity."))
             if failures:

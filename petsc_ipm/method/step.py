@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from petsc_ipm.linalg.arrays import Action, Array, anywhere, largest, probe, sums
-from petsc_ipm.linalg.gram import Gram
+from petsc_ipm.linalg.gram import Inverse
 from petsc_ipm.systems.saddle import System
 
 OVERSIZED = 1e28  # about 1/ε²: a response to a unit load of this squared size came through a pivot of rounding size
@@ -17,7 +17,7 @@ class Step:
     """One step of the paper's two-parameter method. With a (2,2) block −C, its M is M + λC."""
 
     system: System
-    M: Gram | None  # None if `solve` is for [A Bᵀ; B −M/λ], whose block elimination the two lines are
+    M: Inverse | None  # None if `solve` is for [A Bᵀ; B −M/λ], whose block elimination the two lines are
     solve: Action  # approximates (A + λP)⁻¹
     lam: float
     rho: float

@@ -1,27 +1,31 @@
 """What the PC and the KSP share: PETSc's life cycle, and the user's settings."""
 
+import gc
 from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.errors import SolveFailure, warn
+from petsc_ipm.errors import OutOfMemory, SolveFailure, reason_name, warn
 from petsc_ipm.linalg.arrays import Array
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.plugin.columns import Block, Columns
 from petsc_ipm.plugin.fallback import Outcome, fall_back
 from petsc_ipm.plugin.flags import is_lagged
 from petsc_ipm.plugin.follower import Follower
+from petsc_ipm.plugin.machine import has_single_precision, memory_at_hand
 from petsc_ipm.plugin.report import Result, view
 from petsc_ipm.plugin.solve import Request, Solve
 from petsc_ipm.plugin.solver import Solver
+from petsc_ipm.strategy.kinds import Kind, Kinds
 from petsc_ipm.strategy.reuse import Reuse
 from petsc_ipm.strategy.setup import Retry
 from petsc_ipm.systems.routes import Hints, read_system
 from petsc_ipm.verdict.stopping import Residuals
 
 Owner: TypeAlias = PETSc.PC | PETSc.KSP
+UNSURE = "the last kind left its answer in doubt"
 
 
 def _from_result(name: str, doc: str) -> property:
@@ -32,6 +36,13 @@ def _pc_of(owner: Owner) -> PETSc.PC:
     return owner.pc if isinstance(owner, PETSc.KSP) else owner
 
 
+def _collect(pc: PETSc.PC, kinds: Kinds) -> None:
+    """Free what a large solver has left, whose parts refer to each other, before the next one counts the memory."""
+    if kinds.is_large:
+        gc.collect()
+        PETSc.garbage_cleanup(pc.comm)
+
+
 def _print(owner: Owner, line: str) -> None:
     PETSc.Sys.Print("  " * owner.getTabLevel() + line, comm=owner.comm)
 
@@ -40,6 +51,16 @@ def _print_step(owner: Owner, solves: int, _: Array, now: Residuals, reduction: 
     figures = f"relative residual {reduction * now.relative:.6e}, defect {reduction * now.defect:.6e}"
     notes = " (first stage)" * is_first_stage + " (Krylov estimate)" * (reduction != 1)
     _print(owner, f"{solves:3d} IPM {figures}{notes}")
+
+
+def _falls_back(solver: Follower, result: Result) -> bool:
+    """Return whether another kind of inner solver is to follow this failure."""
+    if result.is_final:
+        return False
+    if isinstance(solver.failure, OutOfMemory):
+        return solver.kinds.falls_back(result.message.rstrip("."), lacks_memory=True)
+    name = "the iterative kind" if solver.kinds.kind is Kind.ITERATIVE else "single precision"
+    return solver.kinds.falls_back(f"{name} failed with {reason_name(result.reason)} after {result.iterations} steps")
 
 
 class Plugin:
@@ -70,6 +91,7 @@ class Plugin:
     _project: bool | None = None
     _solver: Follower | None = None
     _reuse: Reuse | None = None  # outlasts a solver that a new Mat replaces
+    _kinds: Kinds | None = None  # and so does this
     _failure: Result | None = None  # to read the operator, for the next solve to report
     _result = Result()
     _columns: Columns | None = None
@@ -115,7 +137,7 @@ class Plugin:
 
     def reset(self, _: Owner | None) -> None:
         self._drop_solver()
-        self._reuse = None
+        self._reuse = self._kinds = None
 
     destroy = reset
 
@@ -136,10 +158,7 @@ class Plugin:
             with PETSc.Log.Event("IPMSetUp"):
                 if not (self._solver and self._solver.follow(K, second, is_lagged(pc) and not afresh, afresh)):
                     self._drop_solver()
-                    inner = InnerOptions.read(options.inner_prefix)
-                    forms = {key: getattr(self, key) for key in ("penalty_form", "inner_product") if hasattr(self, key)}
-                    system = read_system(pc, options, inner, self._hints, **forms)
-                    self._solver = Follower(system, options, inner, self._reuse)
+                    self._solver = self._new_solver(pc, options, self._reuse)
                 self._solver.adopt(K)
         except BaseException as error:
             self._drop_solver()
@@ -147,12 +166,26 @@ class Plugin:
                 raise
             self._failure = Result(error.reason, str(error))
 
+    def _new_solver(self, pc: PETSc.PC, options: Options, reuse: Reuse) -> Follower:
+        """Read the operator for the kind of inner solver that suits it, and build that."""
+        kinds = self._kinds = self._kinds or Kinds(partial(memory_at_hand, pc.comm.tompi4py()), has_single_precision)
+        forms = {key: getattr(self, key) for key in ("penalty_form", "inner_product") if hasattr(self, key)}
+        while True:
+            _collect(pc, kinds)
+            kinds.open(options, inner := InnerOptions.read(options.inner_prefix))
+            system = read_system(pc, options, inner, self._hints, kinds, **forms)
+            if chosen := kinds.settle(system.symmetric, system.definite, system.is_well_scaled, bool(system.method)):
+                return Follower(system, options, chosen, reuse, kinds)
+            del system
+
     def _solve(self, owner: Owner, b: Array, request: Request) -> Array:
         """Return the solution or the last iterate, and leave the outcome in `_result`."""
         options, solver = self._read_options(owner), self._solver
         # PETSc sets a PC up only when the second matrix changes, and not even then if it was told to reuse the PC.
         is_ready = solver and solver.has_seen(owner.getOperators()[0])
-        if not (self._failure or (solver and is_ready and (not solver.reuse.is_due or is_lagged(_pc_of(owner))))):
+        is_due = solver and (solver.reuse.is_due or solver.kinds.is_due()) and not is_lagged(_pc_of(owner))
+        del solver  # which may have to make room
+        if not self._failure and (is_due or not is_ready):
             self._set_up(owner)
         if options.monitor:
             request = request._replace(monitors=(partial(_print_step, owner), *request.monitors))
@@ -176,25 +209,34 @@ class Plugin:
             with PETSc.Log.Event("IPMSolve"):
                 return Solve(solver, options, request._replace(guess=guess), b).run(self._project)
 
-        for is_last in False, False, True:
+        retries = 0
+        while True:
             had_risen = bool(self._solver and self._solver.strategy.has_risen)
             x, result = attempt(solver := self._solver)
             if solver is None:
                 break
-            if result.reason > 0:
+            if result.reason > 0 and not (result.is_unsure and solver.kinds.falls_back(UNSURE)):
                 solver.reuse.record(result.iterations, result.is_nearly_singular)
+                solver.kinds.record(result.inner_iterations)
                 break
             solver.reuse.give_up()
             is_outdated = solver.is_outdated(*owner.getOperators())
-            if is_last or not (retry := solver.strategy.retries(is_outdated, had_risen, result.is_recalled)):
-                break
-            if retry is Retry.RHO:
+            if result.reason > 0 or (not is_outdated and _falls_back(solver, result)):
                 self._drop_solver()
-            elif retry is Retry.MEMORY:
-                solver.forget()
+            elif retries == 2 or not (retry := solver.strategy.retries(is_outdated, had_risen, result.is_recalled)):
+                break
+            else:
+                retries += 1
+                if retry is Retry.RHO:
+                    self._drop_solver()
+                elif retry is Retry.MEMORY:
+                    solver.forget()
+            del solver
             self._set_up(owner, afresh=True)
             first = result.after(first)
             request = request._replace(earlier_steps=first.iterations)
+        if solver and result.reason < 0 and solver.kinds.kind is Kind.ITERATIVE and not result.is_final:
+            result.message += f" {solver.kinds.advice}"
         if solver:
             x, result = fall_back(solver, (x, result), attempt)
         return x, result.after(first)

@@ -9,6 +9,7 @@ from petsc_ipm.method.step import Step
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.plugin.memory import Memory
 from petsc_ipm.plugin.solver import Solver, null_vectors
+from petsc_ipm.strategy.kinds import Kinds
 from petsc_ipm.strategy.reuse import Reuse
 from petsc_ipm.systems.fingerprint import Change
 from petsc_ipm.systems.interface import Unsuitable
@@ -18,8 +19,9 @@ from petsc_ipm.systems.saddle import System
 class Follower(Solver):
     """Measures how the operator changes, and rebuilds or keeps the inner solver as the strategy says."""
 
-    def __init__(self, system: System, options: Options, inner: InnerOptions, reuse: Reuse) -> None:
+    def __init__(self, system: System, options: Options, inner: InnerOptions, reuse: Reuse, kinds: Kinds) -> None:
         super().__init__(system, options, inner, reuse)
+        self.kinds = kinds
         self._source = system.K  # what the inner solver is built from: the operator, or a matrix that stands for it
         self._seen: tuple[int, int] | None = None
         self._change = Change()  # since the inner solver was built
@@ -53,7 +55,8 @@ class Follower(Solver):
         rebuilds = strategy.rebuilds(is_lagged, lambda: self._hindrance(K))
         if is_lagged or not is_same:
             return not rebuilds
-        return self._rebuild() if strategy.suit_sequence(rebuilds, lambda: self._null_count() is not None) else True
+        rebuilds = strategy.suit_sequence(rebuilds, lambda: self._null_count() is not None)
+        return not self.kinds.is_due(change.size if rebuilds else None) and (not rebuilds or self._rebuild())
 
     def _rebuild(self) -> bool:
         change, self._change = self._change, Change()

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import Reason, reason_name
 from petsc_ipm.options import Options
-from petsc_ipm.plugin.solver import Solver
+from petsc_ipm.plugin.follower import Follower
 from petsc_ipm.strategy.course import step_limit
 
 
@@ -29,10 +29,16 @@ class Result:
     is_projected: bool = False  # whether a part of the data was removed
     is_recalled: bool = False  # whether it built on what earlier solves found
     is_nearly_singular: bool = False  # whether the steps showed the constraint to be
+    is_final: bool = False  # whether the data are to blame for a failure, so that no other inner solver would do
     has_doubts: bool = False  # whether rows were excused as vanishing in an equilibration that may be wrong
     unconfirmed: str = ""  # the warning that is due if the last resort cannot settle them
     warnings: list[str] = field(default_factory=list)
     decisions: list[str] = field(default_factory=list)
+
+    @property
+    def is_unsure(self) -> bool:
+        """Whether exact steps might give a better answer."""
+        return self.has_doubts or self.is_nearly_singular
 
     def after(self, first: "Result | None") -> "Result":
         """Return this outcome with the steps of an attempt that was given up, if there was one."""
@@ -51,9 +57,12 @@ class Result:
         return f"{name} {outcome} due to {reason_name(self.reason)} iterations {self.iterations}{residual}"
 
 
-def view(viewer: PETSc.Viewer, options: Options, solver: Solver | None, result: Result) -> None:
+def view(viewer: PETSc.Viewer, options: Options, solver: Follower | None, result: Result) -> None:
     """Print the options, each decision with its reason, the last solve and the inner solver."""
-    decided: dict[str, object] = {"max_it": step_limit(options), "tol1": options.first_tolerance}
+    decided: dict[str, object] = {
+        "max_it": step_limit(options, solver.strategy if solver else None),
+        "tol1": options.first_tolerance,
+    }
     lines = ["Iterated penalty method"]
     if solver:
         system, plan = solver.system, solver.strategy.plan
@@ -64,6 +73,7 @@ def view(viewer: PETSc.Viewer, options: Options, solver: Solver | None, result: 
             f"route: {system.route}",
             f"A is {'symmetric' if system.symmetric else 'not symmetric'}; the inner product of Q is {weighting}",
             "decisions:",
+            f"  kind: {solver.kinds.decision}",
             *(f"  {topic}: {decision}" for topic, decision in solver.strategy.decisions.items()),
         ]
         reuse = solver.reuse

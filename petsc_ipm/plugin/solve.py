@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from petsc_ipm.errors import PC_FAILED, SolveFailure
-from petsc_ipm.linalg.arrays import EPS, Array, anywhere, dot, largest, norm, power_of_two, probe
+from petsc_ipm.errors import PC_FAILED, Incompatible, Reason, SolveFailure
+from petsc_ipm.linalg.arrays import EPS, Array, anywhere, dot, largest, norm, power_of_two, probe, sums
+from petsc_ipm.method import null
 from petsc_ipm.method.step import Step
 from petsc_ipm.options import Options
 from petsc_ipm.plugin.report import Result
@@ -50,6 +51,7 @@ class Solve:
         if USELESS_GUESS * self._unit < largest(system.comm, self._x / weights) < np.inf:
             self._x[:] = 0
         self._x /= self._unit
+        self._first_p = self._x[system.p].copy()
         self._result, self._stages, self._reported = Result(), list[Stage](), -1
         self._memory = solver.memory(request.transposed)
         if request.earlier_steps:
@@ -59,11 +61,13 @@ class Solve:
         """Return the solution, or the last iterate, with the outcome. See `setFirstStage` for `project`."""
         result, inner_before = self._result, self._solver.inner_iterations
         if self._solver.inner is None:
-            return self._solution(), Result(*self._solver.failure)
+            return self._solution(), Result(self._solver.failure.reason, str(self._solver.failure))
         try:
             self._run_stages(self._b.copy(), project)
         except SolveFailure as failure:
             result.reason, result.message = failure.reason, str(failure)
+            is_not_finite = failure.reason == Reason.DIVERGED_NANORINF and not any(each.solves for each in self._stages)
+            result.is_final = isinstance(failure, Incompatible) or is_not_finite
             # Should the last resort succeed, it would be no surer of a nearly singular mode.
             main = [stage for stage in self._stages if not stage.is_first and self._system.is_well_scaled]
             result.warnings = [text for stage in main if (text := nearly_singular(stage.test, stage.now))]
@@ -106,6 +110,10 @@ class Solve:
             b[system.p] = system.gram.mult(self._project(b[system.p], options.first_tolerance))
             result.is_projected = True
         request, memory = self._request, self._memory
+        # Exact steps find a null constant by themselves, and keep it out of p. Cycles would take long to do either.
+        constant = self._solver.null_constant(request.transposed)
+        given, net = b.copy(), null.part(system, constant if may_project else [], b[system.p])
+        b[system.p] -= system.gram.mult(net) if constant else 0
         if memory and self._solver.strategy.suits_sequence:  # Its larger ρ magnifies rounding in the null multipliers.
             memory.null_multipliers(self._solver.exact_step(request.transposed))
         # The loads of an outer Krylov method are orthogonal, so earlier ones are no guide.
@@ -115,6 +123,9 @@ class Solve:
         role = Role(False, request.transposed, options.tol2, self._unit, forcing=self._forcing(), recalled=recalled)
         stage = self._stage(b, self._x, role, self._make_compatible if may_project else None)
         result.reason, result.has_doubts = stage.run(), stage.course.acceptance.has_doubts
+        if constant:
+            self._x[system.p] -= null.part(system, constant, system.gram.mult(self._x[system.p] - self._first_p))
+            self._judge(Defect(system, given, stage.x, stage.now, net, self._unit, request.transposed), stage)
         if options.its or self._solver.strategy.plan.is_whole:
             return
         if memory and recalls:
@@ -168,20 +179,31 @@ class Solve:
         if self._memory and (part := self._memory.outside(self._system, G, self._search_step())) is not None:
             self._result.is_recalled = True
             return part
-        return self._system.gram.solve(G) - self._project(G, self._options.tol1)
+        part = self._system.gram.solve(G) - self._project(G, self._options.tol1)
+        if not self._solver.strategy.has_cheap_steps:
+            return part
+        # Those steps project in an inner product of their own, which gives the right direction but not its size.
+        wanted, found = sums(self._system.comm, part @ G, part @ self._system.gram.mult(part))
+        return part * wanted / (found or 1)
+
+    def _judge(self, defect: Defect, stage: Stage) -> None:
+        """Note a part that is removed from the data, and warn or fail if it is more than rounding."""
+        if defect.size:
+            result = self._result
+            result.is_projected = True
+            result.decisions.append(f"removed from the constraint's data: a part of norm {defect.size:.2e}")
+            # A later projection only removes what an inexact first one left.
+            if not (result.warnings or defect.is_negligible(stage.test, self._request.is_nested)):
+                result.warnings.append(defect.judge())
 
     def _make_compatible(self, stage: Stage) -> None:
         """Remove from the data the part of the stalled defect that lies outside DV."""
-        system, residual, result = self._system, stage.r[self._system.p], self._result
+        system, residual = self._system, stage.r[self._system.p]
         outside = self._outside(residual)
         defect = Defect(system, stage.b, stage.x, stage.now, outside, self._unit, self._request.transposed)
         if defect.size < PROJECTION_ERROR * stage.now.defect:
             return
-        result.is_projected = True
-        result.decisions.append(f"removed from the constraint's data: a part of norm {defect.size:.2e}")
-        # A later projection only removes what an inexact first one left.
-        if not (result.warnings or defect.is_negligible(stage.test, self._request.is_nested)):
-            result.warnings.append(defect.judge())
+        self._judge(defect, stage)
         stage.b[system.p] -= defect.functional
         # Each step so far has added a multiple of that part to p.
         stage.x[system.p] -= dot(system.comm, stage.x[system.p], defect.functional) / defect.square * outside

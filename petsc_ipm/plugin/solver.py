@@ -2,12 +2,12 @@
 
 from functools import partial
 
-import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.errors import PC_FAILED, SolveFailure
-from petsc_ipm.inner.solver import DEPENDENT, InnerSolver
-from petsc_ipm.linalg.arrays import Array, norm, values
+from petsc_ipm.inner.solver import InnerSolver
+from petsc_ipm.linalg.arrays import DEPENDENT, Action, Array, attached_vectors, norm
+from petsc_ipm.method import null
 from petsc_ipm.method.step import Step
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.plugin.memory import Memory
@@ -18,10 +18,7 @@ from petsc_ipm.systems.saddle import System
 
 def null_vectors(K: PETSc.Mat) -> list[Array]:
     """Return those that the user has attached to an operator."""
-    if not (null_space := K.getNullSpace()):
-        return []
-    constant = [np.full(K.getLocalSize()[0], K.getSize()[0] ** -0.5)] if null_space.hasConstant() else []
-    return constant + [values(vec) for vec in null_space.getVecs()]
+    return attached_vectors(K.getNullSpace(), K.getLocalSize()[0])
 
 
 class Solver:
@@ -34,7 +31,7 @@ class Solver:
         self.strategy, self.reuse = kind(options, inner, reuse), reuse
         self._last_resort: Solver | None = None
         self.inner: InnerSolver | None = None
-        self.failure = PC_FAILED, ""  # the reason and the message, if `inner` could not be built
+        self.failure = SolveFailure(PC_FAILED, "")  # if `inner` could not be built
         self.factorisations = self.inner_iterations = 0
         self.build()
 
@@ -46,6 +43,7 @@ class Solver:
     def build(self, rise: float = 1.0) -> None:
         """Build the inner solver for the system, with ρ raised by this factor, or else note the `failure`."""
         system = self.system
+        self._constants: dict[bool, list[Array]] = {}
         self._kernel = kernel = self._kernel_of(system.K.mat)
         shared = {name: getattr(system, name) for name in Traits._fields if not name.startswith("has_")}
         traits = Traits(**shared, has_entries=bool(system.whole), has_kernel=bool(kernel))
@@ -55,7 +53,7 @@ class Solver:
             self.destroy()
             if not isinstance(error, SolveFailure):
                 raise
-            self.failure = error.reason, str(error)
+            self.failure = type(error)(error.reason, str(error))  # without the frames of its traceback
         if not self.strategy.plan.is_whole:
             self.reuse.open(Work(*self.inner.work()) if self.inner and self.inner.factorisation else None)
         PETSc.garbage_cleanup(system.comm)
@@ -90,7 +88,7 @@ class Solver:
     def _attempt(self, kernel: list[Array], plan: Plan) -> float | None:
         system, options = self.system, self._inner_options
         with PETSc.Log.Event("IPMAssemble"):
-            one_triangle = options.by_mumps and plan.factorisation == "cholesky"
+            one_triangle = plan.symmetric if system.method else options.by_mumps and plan.factorisation == "cholesky"
             if plan.is_whole and system.whole:
                 self._penalised = penalised = system.whole()
             else:
@@ -103,8 +101,9 @@ class Solver:
         with PETSc.Log.Event("IPMFactor"):
             self.factorisations += 1
             self.reuse.factorisations += 1
-            vectors = [z if penalised.gram else system.join(z, 0) for z in kernel]
-            self.inner.set_up(plan.symmetric, None if plan.is_whole else plan.pivot, vectors, penalised.scaling)
+            vectors = [z if penalised.gram else system.join(z, 0) for z in kernel if not plan.condense]
+            pivot, is_one_cycle = None if plan.is_whole else plan.pivot, self.strategy.has_cheap_steps
+            self.inner.set_up(plan.symmetric, pivot, vectors, penalised.scaling, penalised.levels, is_one_cycle)
         # An iterative solver is spared the test: it would cost as much as the solve.
         if not plan.factorisation:
             return None
@@ -115,7 +114,7 @@ class Solver:
     def step(self, rho: float, transposed: bool, rtol: float, is_counted: bool = True) -> Step:
         """Return the step with this ρ, for K or Kᵀ, whose inner solves stop at `rtol` if they are iterative."""
         if (inner := self.inner) is None:
-            raise SolveFailure(*self.failure)
+            raise SolveFailure(self.failure.reason, str(self.failure))
         penalised = self._penalised
 
         def solve(b: Array) -> Array:
@@ -125,6 +124,19 @@ class Solver:
 
         lam = self.strategy.plan.lam
         return Step(self.system, penalised.gram, lambda b: penalised.solve(b, solve, transposed), lam, rho, transposed)
+
+    def product(self, transposed: bool) -> Action:
+        """Return the cheapest way to apply K within a Krylov cycle, after which the user's own operator has its say."""
+        as_read = self._penalised.product if self.strategy.is_current else None
+        return lambda x: (as_read or self.system.apply)(x, transposed)
+
+    def null_constant(self, transposed: bool) -> list[Array]:
+        """Return the constant multiplier, of length one, if it is a null one and the kind is iterative."""
+        system = self.system
+        if transposed not in self._constants:
+            basis = null.orthonormal(system, [system.constant]) if system.method and system.constant is not None else []
+            self._constants[transposed] = [z for z in basis if null.is_null(system, z, transposed)]
+        return self._constants[transposed]
 
     def exact_step(self, transposed: bool) -> Step | None:
         """Return the step, for other work than a solve's, if it is exact for the operator that was factored."""

@@ -89,7 +89,9 @@ class Stage:
             self._start_from(self._role.recalled)
         while self._move is not Move.STOP:
             drivers.repeat(self._step, self, self.x)
-            if self._move is Move.FLEXIBLE:
+            if self._move is Move.FLEXIBLE and self._solver.strategy.has_cheap_steps:
+                self._brief()
+            elif self._move is Move.FLEXIBLE:
                 self._flexible()
             elif self._move is Move.ON_MULTIPLIER:
                 self._on_multiplier()
@@ -178,6 +180,20 @@ class Stage:
         course.learn(cycle := drivers.flexible(self._step, K, weights * system.balance, r, self.x, krylov))
         was_taken_back = self.solves - solves_before >= len(cycle.reductions)
         if was_taken_back or (course.trusts(self.now) and not self.test.passes(self.now)):
+            self._measure()
+
+    def _brief(self) -> None:
+        system, course = self._system, self.course
+
+        def stops(reductions: list[float], _: float) -> bool | None:
+            if not (ends := course.ends_brief_cycle(self.now, reductions, self.solves)):
+                self._record(reductions[-1])
+            return ends
+
+        K, weights = self._solver.product(self._transposed), system.join(1, course.defect_weight(self.now))
+        krylov = Krylov(system.comm, course.cycle_length(self.solves), stops)
+        drivers.brief(self._step, K, weights * system.balance, self.r, self.x, krylov)
+        if self.solves == len(self.history):  # and otherwise the next look measures it
             self._measure()
 
     def _on_multiplier(self) -> None:

@@ -8,8 +8,9 @@ from petsc_ipm.errors import IPMError, Reason, SolveFailure
 from petsc_ipm.method.krylov import Cycle
 from petsc_ipm.options import Options
 from petsc_ipm.strategy.acceptance import Acceptance
+from petsc_ipm.strategy.pace import Pace
 from petsc_ipm.strategy.setup import Strategy
-from petsc_ipm.verdict.causes import SLOW_RATE, likely_cause, stalled_verdict
+from petsc_ipm.verdict.causes import SLOW_RATE, likely_cause, slow_cycles, stalled_verdict
 from petsc_ipm.verdict.compatibility import PROJECTION_ERROR
 from petsc_ipm.verdict.inexact import InexactTest
 from petsc_ipm.verdict.stopping import ROUNDING, STALLED_ROUNDING, Residuals, StoppingTest, Verdict
@@ -27,6 +28,7 @@ STEP_TOLERANCE, LOOSEST_TOLERANCE, EXACT_TOLERANCE = 1e-4, 1e-2, 1e-8
 AIM = 0.3  # the share of the momentum target that an inner solve aims for, as its norm is another
 # A cycle on the multiplier: its aim as a share of the target, the most that rounding lets it gain, and the least.
 CYCLE_AIM, DEEPEST_CYCLE, SHALLOWEST_CYCLE = 0.5, 1e-12, 1e-3
+LEAST_CYCLE_GAIN = 2  # of cheap steps: a cycle that aimed for less would seem to have stalled
 PATIENCE = 12  # Krylov iterations before a larger ρ is the cheaper way on
 # The longest cycles. A restart forgets the slow modes, but FGMRES keeps two whole vectors an iteration.
 MULTIPLIER_RESTART, FLEXIBLE_RESTART = 200, 100
@@ -53,9 +55,10 @@ class Move(Enum):
     RAISE_RHO = "a larger rho"
 
 
-def step_limit(options: Options) -> int:
+def step_limit(options: Options, strategy: Strategy | None) -> int:
     """Return the most inner solves that a stage may take."""
-    return options.max_it or (UZAWA_STEP_LIMIT if options.lam == 0 else STEP_LIMIT)
+    is_uzawa = options.lam == 0 or (strategy and strategy.has_cheap_steps)
+    return options.max_it or (UZAWA_STEP_LIMIT if is_uzawa else STEP_LIMIT)
 
 
 class Course:
@@ -69,7 +72,8 @@ class Course:
         self._strategy, self._options, self._test = strategy, options, test
         self.acceptance = Acceptance(test.backward_tolerance, not strategy.inexactness, test.is_well_scaled)
         self.decisions: list[str] = []
-        self._must_step = must_step
+        self._must_step, self._limit = must_step, step_limit(options, strategy)
+        self._pace = Pace(self._limit, strategy.most_iterations)
         self.method = "cg" if options.acceleration == "cg" else "gmres"  # on the multiplier
         self._is_balanced = strategy.plan.rho == strategy.plan.lam  # whether steps satisfy the first equation
         self._move: Move | None = None
@@ -100,6 +104,8 @@ class Course:
         rate = self._rate(before, now) if before and self._move is Move.STEP else None
         if self._is_over(before, now, solves, judge):
             return Move.STOP
+        if before and self._move is Move.FLEXIBLE and self._strategy.has_cheap_steps:
+            self._review(now, solves)
         move, reason = self._choose(before, now, rate, solves)
         if move is not self._move:
             self.decisions.append(f"after {solves} steps: {move.value}, as {reason}")
@@ -115,7 +121,7 @@ class Course:
         return move
 
     def _is_over(self, before: Residuals | None, now: Residuals, solves: int, judge: Judge) -> bool:
-        test, plan, is_last = self._test, self._strategy.plan, solves >= step_limit(self._options)
+        test, plan, is_last = self._test, self._strategy.plan, solves >= self._limit
         # Only the user's guess, and not the zero vector, can pass with no step.
         may_pass = solves or (now.size and not self._must_step)
         passes = (may_pass and test.passes(now)) or (before and test.has_reached_rounding(before, now))
@@ -126,6 +132,8 @@ class Course:
             raise SolveFailure(Reason.DIVERGED_MAX_IT, "The old factors have stalled.")
         self._start = self._start or max(now.relative, 1.0)
         if is_last or max(now.constraint / DEFECT_GROWTH, now.momentum / MOMENTUM_GROWTH) > self._start * now.data:
+            if self._strategy.has_cheap_steps and self._move is Move.FLEXIBLE:
+                raise SolveFailure(Reason.DIVERGED_MAX_IT, slow_cycles(now, solves))
             is_sound = self._strategy.is_accurate if self._move is Move.FLEXIBLE else self._is_defect_driven(now, now)
             cause = likely_cause(self._options, test, now, plan.lam, plan.rho, solves >= EVIDENCE and not is_sound)
             if is_last:
@@ -135,7 +143,7 @@ class Course:
 
     def _is_accepted(self, now: Residuals, solves: int, judge: Judge) -> bool:
         """Ask for the verdict on an iterate whose norms are small enough. If it is against, aim further."""
-        if judge is None or self.acceptance.accepts(verdict := judge(), solves, solves >= step_limit(self._options)):
+        if judge is None or self.acceptance.accepts(verdict := judge(), solves, solves >= self._limit):
             return True
         seen = f"the backward error is {verdict.plain:.0e}"
         self._test.tightening *= TIGHTENING
@@ -143,7 +151,7 @@ class Course:
             if not self._strategy.rise:
                 raise SolveFailure(Reason.DIVERGED_BREAKDOWN, stalled_verdict(verdict))
             self._due = Move.RAISE_RHO, seen
-        elif self._test.passes(now, STALLED_ROUNDING):
+        elif self._test.passes(now, STALLED_ROUNDING) and not self._strategy.has_cheap_steps:
             # A Krylov method lowers only what its norm can see.
             self._driver = Move.STEP, f"{seen} in rows that the norms overlook"
         self.decisions.append(f"after {solves} steps: go on, as {seen}")
@@ -196,7 +204,9 @@ class Course:
 
     def cycle_length(self, solves: int) -> int:
         """Return the most iterations of the next Krylov cycle."""
-        left, may_raise = step_limit(self._options) - solves, self._strategy.rise and self._strategy.is_accurate
+        left, may_raise = self._limit - solves, self._strategy.rise and self._strategy.is_accurate
+        if self._move is Move.FLEXIBLE and self._strategy.has_cheap_steps:
+            return min(left, self._pace.length)
         if self._move is Move.FLEXIBLE:
             return min(left, PATIENCE if may_raise else FLEXIBLE_RESTART)
         # Two steps stay in hand: one to form the iterate, and one to repair its rounding.
@@ -233,6 +243,23 @@ class Course:
             self._check_pace(now, reductions)
         return False if self._due else is_done or None
 
+    def _gap(self, now: Residuals) -> float:
+        """Return the factor by which the residuals must yet fall."""
+        return max(now.momentum / self._test.momentum_target(now), now.constraint / self._test.constraint_target(now))
+
+    def ends_brief_cycle(self, start: Residuals, reductions: list[float], solves: int) -> bool | None:
+        """Answer `Krylov.stops` for a cycle of cheap steps, of which only the start has been measured."""
+        self._pace.note(reductions)
+        is_done = reductions[-1] * max(self._gap(start), LEAST_CYCLE_GAIN) <= CYCLE_AIM
+        return is_done or solves >= self._limit or len(reductions) > self._pace.length or None
+
+    def _review(self, now: Residuals, solves: int) -> None:
+        """After such a cycle, call for the first stage if only the defect is stuck, or give up if it is too slow."""
+        if self._pace.is_flat and now.defect < self._project_below and now.constraint > now.momentum:
+            self._due = Move.PROJECT, "the Krylov method levelled off"
+        elif self._pace.gives_up(solves, self._gap(now)):
+            raise SolveFailure(Reason.DIVERGED_MAX_IT, slow_cycles(now, solves))
+
     def _check_pace(self, now: Residuals, reductions: list[float]) -> None:
         """Raise `SolveFailure` if it is cheaper to start again on new factors than to finish on the old."""
         if len(reductions) > TREND and self._strategy.reuse.budget < inf:
@@ -268,6 +295,6 @@ class Refinement(Course):
     def next_move(self, now: Residuals, solves: int, judge: Judge = None) -> Move:
         if solves and self._is_accepted(now, solves, judge):
             return Move.STOP
-        if solves >= step_limit(self._options):
+        if solves >= self._limit:
             raise SolveFailure(Reason.DIVERGED_MAX_IT, f"No convergence in {solves} steps of refinement.")
         return Move.STEP

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 from petsc_ipm.errors import PC_FAILED, IPMError, SolveFailure, ZeroPivot
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.strategy.reuse import Reuse
+from petsc_ipm.survey import Method
 from petsc_ipm.verdict.causes import HIGHEST_RATIO, singular
 
 # The default ρ over its natural size, and the most that the smoothest fields may raise it to. A step gains this
@@ -15,6 +16,7 @@ from petsc_ipm.verdict.causes import HIGHEST_RATIO, singular
 RATIOS = {
     "a factorisation": (1e6, 1e10),  # three steps, and at least six digits left
     "iteration": (1e4, 1e10),  # a step gains what one inner solve does
+    "a reduced system": (1e6, 1e10),  # whose condition does not depend on ρ
     "single precision": (1e3, 1e5),  # at least two digits left
     "Uzawa's method": (0.5, 0.5),  # which needs ρσ² < 2, where σ² may be three times what the diagonals show
 }
@@ -33,6 +35,12 @@ WORTH_CONDENSING = 0.15  # the interior share of a cell's unknowns from which co
 # Nested dissection takes a third of AMD's operations on a large mesh. But PORD aborts on a full matrix, and on a
 # five-point stencil it takes longer than the factorisation.
 DISSECTION_ROWS, DISSECTION_ROW_LENGTH, DISSECTION_DENSITY = 5000, 6, 0.1
+METHOD_REASONS = {
+    Method.ALGEBRAIC: "only the entries of A are of use",
+    Method.LINEAR: "V holds the linear functions",
+    Method.HYBRID: "u is in H(div)",
+    Method.TWO_WEIGHTS: "the cells are split",
+}
 LU_ONLY = "umfpack", "klu", "superlu", "superlu_dist"
 
 Choice = TypeVar("Choice")
@@ -48,6 +56,7 @@ class Traits(NamedTuple):
     interior_share: float | None = None
     has_entries: bool = False
     has_kernel: bool = False  # whether u has a null space
+    method: Method | None = None
 
 
 class Plan(NamedTuple):
@@ -193,6 +202,10 @@ class Strategy:
         has_cholesky = inner.pc_factor_mat_solver_type not in LU_ONLY
         method = inner.pc_type or ("cholesky" if symmetric and has_cholesky else "lu")
         reason = "the package has no other" if not has_cholesky else f"A is {'' if symmetric else 'not '}symmetric"
+        if traits.method:
+            self._decide("inner solver", traits.method.value, METHOD_REASONS[traits.method])
+            self.plan = Plan(0, 0, symmetric, None, False, not traits.method.is_uzawa)
+            return
         self._decide("inner solver", method, "it was given" if inner.pc_type else reason)
         pivot = self.plan.pivot or not (traits.definite and symmetric)
         if inner.by_mumps and not self.plan.pivot:
@@ -210,7 +223,10 @@ class Strategy:
     def _choose_penalty(self, boost: float) -> None:
         options, scale = self._options, self.traits.scale
         kind = "single precision" if self._inner.single else "a factorisation" if self._inner.direct else "iteration"
-        suits = "Uzawa's method" if options.lam == 0 else kind
+        method, lam = self.traits.method, options.lam
+        if method and method.is_uzawa:
+            lam = lam or 0.0
+        suits = "Uzawa's method" if lam == 0 else "a reduced system" if method and not method.is_uzawa else kind
         ratio, limit = RATIOS[suits]
         default = max(ratio * scale, min(SMOOTH_RATIO * self.traits.smooth_scale, limit * scale))
         suits += " and the smoothest fields" * (default > ratio * scale)
@@ -219,10 +235,11 @@ class Strategy:
         if self._for_sequence != 1:
             suits += f", times {self._for_sequence:.2g} for a sequence of solves"
         rho = options.rho or options.lam or boost * self._for_sequence * default
-        self.plan = self.plan._replace(lam=rho if options.lam is None else options.lam, rho=rho)
+        self.plan = self.plan._replace(lam=rho if lam is None else lam, rho=rho)
         chosen = f"{default / scale:.2g} times its natural size suits {suits}"
         self._decide("rho", rho, "it was given" if options.rho else "it follows lambda" if options.lam else chosen)
-        self._decide("lambda", self.plan.lam, "it follows rho" if options.lam is None else "it was given")
+        chosen = "it follows rho" if lam is None else "a penalty would spoil the cycle"
+        self._decide("lambda", self.plan.lam, chosen if options.lam is None else "it was given")
 
     def ordering(self, rows: int, entries: float) -> str:
         """Return MUMPS's ordering for a matrix of this size."""
@@ -253,14 +270,31 @@ class Strategy:
         return is_exact and self.plan.rho == self.plan.lam and not self.plan.is_whole
 
     @property
+    def has_cheap_steps(self) -> bool:
+        """Whether a step is one cycle of the iterative kind, so that a solve takes dozens."""
+        return bool(self.traits.method and self.traits.method.is_uzawa)
+
+    @property
+    def most_iterations(self) -> float:
+        """Those of the iterative kind that cost as much as the factorisation to which it could fall back."""
+        return self._inner.most_iterations or inf
+
+    @property
     def is_accurate(self) -> bool:
         """Whether inner solves are exact or meet a tolerance, so that slow convergence is the constraint's doing."""
-        return not self.inexactness or not (self._inner.direct or self._is_stale or self._inner.ksp_type == "preonly")
+        is_one_cycle = self._inner.ksp_type == "preonly" or self.has_cheap_steps
+        return not self.inexactness or not (self._inner.direct or self._is_stale or is_one_cycle)
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the inner solver was built for the present operator."""
+        return not self._is_stale
 
     @property
     def rise(self) -> float:
         """The factor by which ρ may be raised, if it is the solver's to raise and there is accuracy to spare, or 0."""
-        return self._rise if self._options.chooses_rho and not self._is_stale and self._rise >= LEAST_RISE else 0
+        is_free = self._options.chooses_rho and not (self._is_stale or self.has_cheap_steps)
+        return self._rise if is_free and self._rise >= LEAST_RISE else 0
 
 
 class LastResort(Strategy):

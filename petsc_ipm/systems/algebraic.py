@@ -1,6 +1,6 @@
 """The route that needs only the entries of K."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,10 +13,14 @@ from petsc_ipm.linalg.entries import to_aij
 from petsc_ipm.linalg.gram import BlockGram, Gram, gram_from_matrix
 from petsc_ipm.linalg.matrices import DIFFERENT
 from petsc_ipm.options import InnerOptions, Options
+from petsc_ipm.survey import Method
 from petsc_ipm.systems.equilibration import equilibrate
+from petsc_ipm.systems.fields import Field
 from petsc_ipm.systems.interface import Operator
+from petsc_ipm.systems.near_null import attach
 from petsc_ipm.systems.saddle import Penalised, System
 from petsc_ipm.systems.scaling import natural_scale, require_finite
+from petsc_ipm.systems.schur import SchurInverse, mass_in
 
 # Elimination joins all the unknowns in a row of B. That is cheap for a short row, or if A nearly joins them already.
 SHORT_ROW, SHARE_OF_A = 16, 0.75
@@ -44,6 +48,7 @@ class AlgebraicRoute:
     fields: tuple[int, ...] = ()
     state: Callable[[], Array | None] = lambda: None
     operator: Callable[[float], Operator] | None = None  # ±A from its form, for λ = 0
+    structure: Sequence[Field] = ()  # the fields, for algebraic multigrid
     _matrix: PETSc.Mat | None = None
 
     def read(self) -> System:
@@ -61,7 +66,8 @@ class AlgebraicRoute:
         longest_A, longest_B = (largest(comm, np.diff(mat.getValuesCSR()[0])) for mat in (A, B))
         is_cheap = longest_B <= max(SHORT_ROW, SHARE_OF_A * longest_A) or not self.inner.pivots
         whole, route = None, "multiplier eliminated, as M is block diagonal and P sparse"
-        if self.options.lam == 0:
+        is_multilevel = self.inner.is_multilevel
+        if self.options.lam == 0 or (is_multilevel and self.options.lam is None):
             route = "A alone, as there is no penalty"
         elif not (is_cheap and _block_shift(M, minus_C, LARGE_RATIO * scale)):
             if not self.inner.pivots and minus_C.norm() == 0:
@@ -69,7 +75,7 @@ class AlgebraicRoute:
                 route = "multiplier eliminated with the diagonal of M, as the inner solver cannot pivot"
             else:
                 whole, route = K, "shifted system factored whole, as P would fill in"
-        gram, lower, upper = gram_from_matrix(M), MatAction(B), MatAction(Bt)
+        gram, lower, upper = gram_from_matrix(M, is_multilevel), MatAction(B), MatAction(Bt)
         units = split.join(scaled.stiffness, schur) ** -0.5
         is_wide = self.inner.direct and largest(comm, np.log(units)) > np.log(WIDE_SCALING) / 2
 
@@ -86,6 +92,11 @@ class AlgebraicRoute:
             else:
                 matrix = _shifted(whole or self.entries(), row_scale, multipliers, M, lam)
             self._matrix = matrices.refill(self._matrix, matrix)
+            if is_multilevel:
+                constant = attach(self._matrix, self.K.mat, self.structure, ~scaled.is_multiplier)
+                mass = None if lam else mass_in(self._matrix, constant, scaled.weights.fixed)
+                schur_inverse = shift if lam else SchurInverse(M, B, mass, scale, self.inner.prefix)
+                return Penalised(self._matrix, schur_inverse)
             scaling = power_of_two(units[split.u] if shift else units) if is_wide else None
             return Penalised(self._matrix, shift, scaling=scaling)
 
@@ -115,6 +126,8 @@ class AlgebraicRoute:
             penalise=penalise,
             multiplier_fields=self.fields,
             state=self.state,
+            method=Method.ALGEBRAIC if is_multilevel else None,
+            constant=np.ones(len(schur)),
         )
 
     def _gram(self, is_multiplier: Mask) -> PETSc.Mat | None:

@@ -1,14 +1,36 @@
 /* Cell-by-cell work of static condensation, compiled for each element.
 
    A cell has NI interior unknowns, then NS on its skeleton, in blocks of BS. Gaussian elimination of the
-   interior leaves its NI rows in `upper` and its NI columns in `lower`: one array if SYMMETRIC. */
+   interior leaves its NI rows in `upper` and its NI columns in `lower`: one array if SYMMETRIC.
+   It has NV vertices if there is a level of linear functions, and otherwise NV is 0. */
 #include <petscmat.h>
 
-#define N (NI + NS)
+#define N  (NI + NS)
+#define NL (NV * BS)
 
-/* Eliminate each cell's interior and add what remains to the skeleton matrix.
+/* Add Eᵀ S E to the linear level's matrix, where E acts on each component. */
+static PetscErrorCode add_linear(double (*S)[NS], const double (*E)[NV], const PetscInt *vertices, Mat linear)
+{
+  double half[NL][NS], whole[NL][NL];
+
+  PetscFunctionBeginUser;
+  memset(half, 0, sizeof(half));
+  memset(whole, 0, sizeof(whole));
+  for (int i = 0; i < NS; i++)
+    for (int v = 0; v < NV; v++)
+      if (E[i / BS][v] != 0)
+        for (int j = 0; j < NS; j++) half[v * BS + i % BS][j] += E[i / BS][v] * S[i][j];
+  for (int j = 0; j < NS; j++)
+    for (int v = 0; v < NV; v++)
+      if (E[j / BS][v] != 0)
+        for (int i = 0; i < NL; i++) whole[i][v * BS + j % BS] += half[i][j] * E[j / BS][v];
+  PetscCall(MatSetValuesBlocked(linear, NV, vertices, NV, vertices, &whole[0][0], ADD_VALUES));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Eliminate each cell's interior and add what remains to the skeleton matrix, and to the linear level's.
    `order` lists an element matrix's unknowns, interior first. */
-PetscErrorCode condense(PetscInt cells, const double *elements, const PetscInt *order, const PetscInt *unknowns, const double *is_free, const PetscInt *blocks, double *upper, double *lower, Mat skeleton)
+PetscErrorCode condense(PetscInt cells, const double *elements, const PetscInt *order, const PetscInt *unknowns, const double *is_free, const PetscInt *blocks, double *upper, double *lower, Mat skeleton, const double (*embedding)[NV], const PetscInt *vertices, Mat linear)
 {
   double (*W)[N], (*schur)[NS];
 
@@ -40,6 +62,7 @@ PetscErrorCode condense(PetscInt cells, const double *elements, const PetscInt *
     for (int i = 0; i < NS; i++)
       for (int j = 0; j < NS; j++) schur[i][j] = SYMMETRIC && j < i ? W[NI + j][NI + i] : W[NI + i][NI + j];
     PetscCall(MatSetValuesBlocked(skeleton, NS / BS, blocks + c * (NS / BS), NS / BS, blocks + c * (NS / BS), &schur[0][0], ADD_VALUES));
+    if (NV) PetscCall(add_linear(schur, embedding, vertices + c * NV, linear));
   }
   PetscCall(PetscFree2(W, schur));
   PetscFunctionReturn(PETSC_SUCCESS);

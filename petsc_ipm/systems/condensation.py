@@ -1,7 +1,7 @@
-"""Static condensation: the unknowns inside each cell are eliminated before the factorisation."""
+"""Static condensation: the unknowns inside each cell are eliminated before the inner solver sees the matrix."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -9,25 +9,31 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Action, Array, Indices, Mask, first_row
-from petsc_ipm.systems.interface import Cells, Form
-
-
-def cell_unknowns(cells: Cells) -> Indices:
-    """Return the local numbers of the unknowns of each cell."""
-    (count, arity), width = cells.nodes.shape, cells.block_size
-    return (width * cells.nodes[:, :, None] + np.arange(width)).reshape(count, arity * width)
+from petsc_ipm.linalg.arrays import Action, Array, Mask
+from petsc_ipm.systems.assembly import Numbering, cell_unknowns
+from petsc_ipm.systems.interface import Cells, LinearSpace
+from petsc_ipm.systems.linear import LinearLevel
+from petsc_ipm.systems.saddle import Levels
 
 
 class Condensation:
     """The Schur complement of a form on the skeleton of the mesh, and the cell solves around it.
 
-    With I for a cell's interior and S for its skeleton, each cell adds A_SS − A_SI A_II⁻¹ A_IS.
+    With I for a cell's interior and S for its skeleton, each cell adds A_SS − A_SI A_II⁻¹ A_IS. Given `linear`, it
+    also assembles that on the linear functions. With `keeps_interior`, the skeleton is everything.
     """
 
-    def __init__(self, cells: Cells, fixed: Mask, compile: Callable[[str], ctypes.CDLL], comm: MPI.Comm) -> None:
+    def __init__(
+        self,
+        cells: Cells,
+        fixed: Mask,
+        compile: Callable[[str], ctypes.CDLL],
+        comm: MPI.Comm,
+        linear: LinearSpace | None = None,
+        keeps_interior: bool = False,
+    ) -> None:
         self._cells, self._compile, self._comm, self._width = cells, compile, comm, cells.block_size
-        nodes, inside, width = cells.nodes, cells.is_interior, cells.block_size
+        nodes, inside, width = cells.nodes, cells.is_interior & (not keeps_interior), cells.block_size
         self._interior_size = width * int(inside.sum())
         self._order = np.argsort(np.repeat(~inside, width), kind="stable").astype(PETSc.IntType)
         self._unknowns = np.ascontiguousarray(cell_unknowns(cells)[:, self._order], dtype=PETSc.IntType)
@@ -36,65 +42,63 @@ class Condensation:
         on_skeleton = np.ones(len(fixed) // width, dtype=bool)
         on_skeleton[nodes[:, inside]] = False
         self._skeleton = np.flatnonzero(np.repeat(on_skeleton, width))
-        self._count = int(on_skeleton.sum())
-        self._first = first_row(comm, self._count)
-        numbers = cells.with_halo(np.repeat(self._first + np.cumsum(on_skeleton) - 1.0, width))[::width]
-        self._blocks = np.ascontiguousarray(numbers[nodes[:, ~inside]], dtype=PETSc.IntType)
+        self._numbering = Numbering.of(cells, on_skeleton, ~inside, comm)
         self._matrix: PETSc.Mat | None = None
+        self._linear: LinearLevel | None = None
+        if linear:
+            is_free = self._is_free.reshape(-1, width)
+            self._linear = LinearLevel(linear, linear.embedding[~inside], nodes[:, ~inside], is_free, comm)
 
-    def _allocate(self, one_triangle: bool) -> PETSc.Mat:
-        """Return an empty matrix, with the pattern of EᵀE for the incidence E of cells and nodes."""
-        comm, (cells, arity), count, first = self._comm, self._blocks.shape, self._count, self._first
-        csr = arity * np.arange(cells + 1), np.sort(self._blocks, axis=1).ravel(), np.ones(self._blocks.size)
-        incidence = matrices.from_csr(((cells, None), (count, None)), csr, comm)
-        transpose = matrices.transposed(incidence)
-        graph = transpose.matMult(incidence)
-        starts, columns = graph.getValuesCSR()[:2]
-        for mat in incidence, transpose, graph:
-            mat.destroy()
-        is_local = (columns >= first) & (columns < first + count)
-        rows = np.arange(first, first + count, dtype=columns.dtype)
-        kept = columns >= np.repeat(rows, np.diff(starts)) if one_triangle else True
-        counts = [matrices.row_sums(starts, part & kept, PETSc.IntType) for part in (is_local, ~is_local)]
-        sizes = ((count * self._width, None),) * 2
-        if one_triangle:
-            matrix = PETSc.Mat().createSBAIJ(sizes, self._width, nnz=counts, comm=comm)
-            matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
-        else:
-            nnz = [np.repeat(self._width * part, self._width) for part in counts]
-            matrix = PETSc.Mat().createAIJ(sizes, self._width, nnz=nnz, comm=comm)
-        # Preallocation sets this only on ranks that have rows, and assembly hangs if the ranks differ.
-        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
-        return matrix
-
-    def _call(self, name: str, by_cell: Array, *others: np.ndarray | PETSc.Mat) -> None:
-        addresses = (x.ctypes.data if isinstance(x, np.ndarray) else x.handle for x in (by_cell, *others))
+    def _call(self, name: str, by_cell: Array, *others: np.ndarray | PETSc.Mat | None) -> None:
+        addresses = (x.ctypes.data if isinstance(x, np.ndarray) else x and x.handle for x in (by_cell, *others))
         cells = np.ctypeslib.as_ctypes_type(PETSc.IntType)(len(by_cell))
         if error := getattr(self._library, name)(cells, *map(ctypes.c_void_p, addresses)):
             raise PETSc.Error(error)
 
-    def assemble(self, form: Form, one_triangle: bool) -> PETSc.Mat:
-        """Return the skeleton matrix for the form's present values."""
+    def _allocate(self, one_triangle: bool) -> PETSc.Mat:
+        inside, skeleton, linear = self._interior_size, len(self._order) - self._interior_size, self._linear
+        sizes = {"NI": inside, "NS": skeleton, "BS": self._width, "SYMMETRIC": one_triangle}
+        sizes["NV"] = linear.embedding.shape[1] if linear else 0
+        code = "".join(f"#define {name} {int(value)}\n" for name, value in sizes.items())
+        self._library = self._compile(code + Path(__file__).with_suffix(".c").read_text("utf-8"))
+        self._upper = np.empty((len(self._unknowns), inside, inside + skeleton))
+        self._lower = self._upper if one_triangle else np.empty_like(self._upper)
+        # Blocks make products faster, but not every package can factor them.
+        return self._numbering.allocate(
+            self._width, "sbaij" if one_triangle else "baij" if linear else "aij", self._comm
+        )
+
+    def assemble(self, runs: Iterable[tuple[slice, Array]], one_triangle: bool) -> tuple[PETSc.Mat, Levels | None]:
+        """Return the skeleton matrix for these element matrices, with its linear level if there is one."""
         if self._matrix is None or ("sbaij" in self._matrix.getType()) != one_triangle:
-            inside, skeleton = self._interior_size, len(self._order) - self._interior_size
-            sizes = {"NI": inside, "NS": skeleton, "BS": self._width, "SYMMETRIC": one_triangle}
-            code = "".join(f"#define {name} {int(value)}\n" for name, value in sizes.items())
-            self._library = self._compile(code + Path(__file__).with_suffix(".c").read_text())
             self._matrix = self._allocate(one_triangle)
-            self._upper = np.empty((len(self._unknowns), inside, inside + skeleton))
-            self._lower = self._upper if one_triangle else np.empty_like(self._upper)
         else:
             self._matrix.zeroEntries()
-        matrix = self._matrix
-        for cells, elements in form.cell_matrices():
-            layout = self._order, self._unknowns[cells], self._is_free, self._blocks[cells]
-            self._call("condense", elements, *layout, self._upper[cells], self._lower[cells], matrix)
-        fixed = self._first * self._width + np.flatnonzero(self._is_free[self._skeleton] == 0)
+        matrix, linear, width = self._matrix, self._linear, self._width
+        if linear and linear.matrix.isAssembled():
+            linear.matrix.zeroEntries()
+        for cells, elements in runs:
+            layout = self._order, self._unknowns[cells], self._is_free, self._numbering.blocks[cells]
+            level = (linear.embedding, linear.numbering.blocks[cells], linear.matrix) if linear else (None,) * 3
+            self._call("condense", elements, *layout, self._upper[cells], self._lower[cells], matrix, *level)
+        fixed = self._numbering.first * width + np.flatnonzero(self._is_free[self._skeleton] == 0)
         if len(fixed):
             rows = fixed.astype(PETSc.IntType)[:, None]
             matrix.setValuesRCV(rows, rows, np.ones(rows.shape), addv=True)
         matrix.assemble()
-        return matrix
+        return matrix, linear.finish(self._skeleton[::width] // width) if linear else None
+
+    def rows(self, functionals: Array) -> PETSc.Mat:
+        """Return the matrix with a row for each cell: a functional of its free unknowns on the skeleton."""
+        blocks, width, outside = self._numbering.blocks, self._width, slice(self._interior_size, None)
+        columns = (width * blocks[:, :, None] + np.arange(width)).reshape(len(blocks), width * blocks.shape[1])
+        entries, order = (
+            functionals[:, self._order[outside]] * self._is_free[self._unknowns[:, outside]],
+            columns.argsort(),
+        )
+        columns, entries = np.take_along_axis(columns, order, 1), np.take_along_axis(entries, order, 1)
+        csr = columns.shape[1] * np.arange(len(blocks) + 1), columns.ravel(), entries.ravel()
+        return matrices.from_csr(((len(blocks), None), (len(self._skeleton), None)), csr, self._comm)
 
     def solve(self, b: Array, solve: Action, transposed: bool) -> Array:
         """Return the solution on all of V, given the solver for the skeleton."""

@@ -19,6 +19,8 @@ class Field(NamedTuple):
 
     name: str | None
     rows: Mask
+    block_size: int = 1
+    near_null_space: PETSc.NullSpace | None = None  # of its diagonal block
 
 
 def rows_of(index_set: PETSc.IS, K: PETSc.Mat) -> Mask:
@@ -32,15 +34,24 @@ def rows_of(index_set: PETSc.IS, K: PETSc.Mat) -> Mask:
     return values(marks) != 0
 
 
+def _field(name: str | None, index_set: PETSc.IS, K: PETSc.Mat, block: PETSc.Mat | None = None) -> Field:
+    """Return a field with what is attached to its diagonal block or, as for PCFIELDSPLIT, to its index set."""
+    attached = index_set.query("nearnullspace") or (block and block.getNearNullSpace()) or None
+    return Field(
+        name, rows_of(index_set, K), max(index_set.getBlockSize(), block.getBlockSize() if block else 1), attached
+    )
+
+
 def known_fields(K: PETSc.Mat, dm: PETSc.DM | None) -> list[Field]:
     """Return the fields of a MatNest, of the DM or of a block size; none if they are unknown."""
     if K.getType() == "nest":
-        return [Field(None, rows_of(index_set, K)) for index_set in K.getNestISs()[0]]
+        index_sets = K.getNestISs()[0]
+        return [_field(None, index_set, K, K.getNestSubMatrix(i, i)) for i, index_set in enumerate(index_sets)]
     # createFieldDecomposition crashes on a null DM, and Firedrake's needs a running solver.
     if dm and dm.getType() != "shell":
         names, index_sets, _ = dm.createFieldDecomposition()
         if len(index_sets) > 1 and sum(index_set.getSize() for index_set in index_sets) == K.getSize()[0]:
-            return [Field(name, rows_of(index_set, K)) for name, index_set in zip(names, index_sets, strict=True)]
+            return [_field(name, index_set, K) for name, index_set in zip(names, index_sets, strict=True)]
     width = K.getBlockSize()
     return [Field(None, np.arange(K.getLocalSize()[0]) % width == i) for i in range(width)] if width > 1 else []
 

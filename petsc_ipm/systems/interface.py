@@ -13,7 +13,18 @@ from petsc4py import PETSc
 
 from petsc_ipm.linalg.arrays import Array, Indices, Mask
 
-__all__ = ["Array", "Cells", "Discretisation", "Fields", "Form", "Indices", "Mask", "Operator", "Unsuitable"]
+__all__ = [
+    "Array",
+    "Cells",
+    "Discretisation",
+    "Fields",
+    "Form",
+    "Indices",
+    "LinearSpace",
+    "Mask",
+    "Operator",
+    "Unsuitable",
+]
 
 Fields = tuple[int, ...]  # field numbers, ascending
 
@@ -29,12 +40,30 @@ class Cells(Protocol):
     is_interior: Mask  # which of a cell's nodes no other cell shares
     is_restricted: bool  # whether some nodes are left out of the unknowns
     block_size: int  # unknowns at a node
+    local_size: int  # unknowns at all local nodes
 
     def with_halo(self, x: Array) -> Array:
         """Return the entries at all local nodes."""
 
     def add_halo(self, x: Array) -> Array:
         """Add entries at all local nodes to their owners', and return this rank's."""
+
+
+class LinearSpace(Protocol):
+    """The continuous piecewise linear functions under a field: its components hold them, or else it is in H(div).
+
+    There the basis function of a facet has a flux, weighted by a linear function, out of the reference cell.
+    """
+
+    embedding: Array  # at each node of a cell, the coefficient of each vertex's function, or that flux times `outward`
+    outward: Array | None  # in H(div): ±1 as the functions of a facet point out of the reference cell, and 0 inside
+    is_split: bool  # whether the field is piecewise on Alfeld's split of a cell
+
+    def cells(self) -> Cells:
+        """Return their layout."""
+
+    def points(self) -> Array:
+        """Return the coordinates of this rank's vertices."""
 
 
 class Operator(Protocol):
@@ -52,7 +81,8 @@ class Operator(Protocol):
 class Form(Protocol):
     """A bilinear form. Only `matrix` and `operator` impose boundary conditions."""
 
-    is_cell_local: bool  # whether it is a sum of element matrices on one field
+    is_cell_local: bool  # whether it is a sum of element matrices, with one field on each side
+    joins_cells: bool  # whether it has terms on interior facets
 
     def __call__(self, x: Array) -> Array: ...
     def diagonal(self) -> Array: ...
@@ -70,6 +100,7 @@ class Discretisation(Protocol):
     form: Form
     names: list[str | None]  # of the fields
     sizes: list[int]  # this rank's unknowns in each field
+    block_sizes: list[int]  # each field's unknowns at a node
     insists_on_penalty: bool  # whether the user gave one, and should hear if it is not used
 
     def block(self, rows: Fields, columns: Fields) -> Form | None:
@@ -89,6 +120,15 @@ class Discretisation(Protocol):
 
     def cells(self, field: int) -> Cells:
         """Return a field's layout, or raise `Unsuitable` if it has none."""
+
+    def linear_space(self, field: int) -> LinearSpace | None:
+        """Return the linear functions under a field, if it has them."""
+
+    def unit(self, field: int) -> Array | None:
+        """Return the coefficients of the function 1 on a cell, if the field is a scalar that holds it."""
+
+    def mesh_size(self) -> tuple[int, int, int]:
+        """Return the mesh's dimension, and its cells and boundary facets over all ranks."""
 
     def smooth_field(self, primal: Fields) -> Array | None:
         """Return a u that varies on the scale of the domain, if A has a mass term."""

@@ -3,7 +3,8 @@
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from importlib import import_module
 from itertools import product
 from typing import NamedTuple
@@ -17,7 +18,10 @@ from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, values
 from petsc_ipm.linalg.entries import has_entries, to_aij
 from petsc_ipm.linalg.gram import BlockGram
 from petsc_ipm.options import InnerOptions, Options
+from petsc_ipm.survey import Chooser, Method
+from petsc_ipm.systems import surveys
 from petsc_ipm.systems.algebraic import AlgebraicRoute
+from petsc_ipm.systems.blocks import BlockRoute
 from petsc_ipm.systems.fields import Field, known_fields, multiplier_fields, multiplier_rows, rows_of
 from petsc_ipm.systems.interface import Discretisation, Fields, Operator, Unsuitable
 from petsc_ipm.systems.saddle import System
@@ -37,8 +41,15 @@ class Hints(NamedTuple):
     penalty: tuple[PETSc.Mat, PETSc.Mat] | None = None  # A and P
 
 
-def read_system(pc: PETSc.PC, options: Options, inner: InnerOptions, hints: Hints, **form_hints: Callable) -> System:
-    """Return the fastest exact representation of a PC's operator. It does not hold the PC."""
+def read_system(
+    pc: PETSc.PC,
+    options: Options,
+    inner: InnerOptions,
+    hints: Hints,
+    chooser: Chooser | None = None,
+    **form_hints: Callable,
+) -> System:
+    """Return the fastest exact representation of a PC's operator for the chooser's kind. It does not hold the PC."""
     (K, second), dm = pc.getOperators(), pc.getDM()
     if np.issubdtype(PETSc.ScalarType, np.complexfloating) or PETSc.RealType != np.float64:
         raise IPMError("petsc_ipm needs a real, double precision PETSc: complex and other builds are not supported.")
@@ -46,7 +57,7 @@ def read_system(pc: PETSc.PC, options: Options, inner: InnerOptions, hints: Hint
         raise IPMError(f"The operator is not a saddle point system: its size is {K.getSize()}, which is not square.")
     mat, forms = (K, None) if hints.penalty else _find_forms(K, second, dm, options, form_hints)
     if forms and not (hints.multipliers or hints.gram) and (chosen := _multiplier_fields(mat, options, forms)):
-        return _from_forms(mat, options, inner, forms, chosen)
+        return _from_forms(mat, options, inner, forms, chosen, chooser)
 
     # Any PETSc preconditioner takes its entries from the second matrix when the first has none.
     source = next(filter(has_entries, (K, second)), mat if forms else None)
@@ -57,17 +68,20 @@ def read_system(pc: PETSc.PC, options: Options, inner: InnerOptions, hints: Hint
             "preconditioning matrix."
         )
     entries = partial(_entries, source, forms)
+    fields = cache(lambda: _fields(forms) if forms and forms.sizes[1:] else known_fields(source or K, dm))
     if (index_set := hints.multipliers or K.query("ipm_multipliers")) and not options.multiplier_fields:
         rows = rows_of(index_set, K)
     else:
-        fields = _fields(forms) if forms and forms.sizes[1:] else known_fields(source or K, dm)
-        rows = multiplier_rows(entries() if source else K, fields, options)
+        rows = multiplier_rows(entries() if source else K, fields(), options)
     if hints.penalty:
         return SuppliedRoute(K, rows, *hints.penalty, hints.gram).read()
     given = hints.gram or K.query("ipm_gram")
     is_in_second = not given and second != source and has_entries(second)
     gram = partial(_gram_in, second, rows) if is_in_second else lambda: given
-    return AlgebraicRoute(MatAction(source), options, inner, rows, entries, gram, state=partial(_state, second)).read()
+    structure, state = list[Field](), partial(_state, second)
+    if chooser and chooser.iterates(K.getSize()[0], lambda: surveys.of_entries(entries(), rows)):
+        inner, structure = replace(inner, is_multilevel=True), fields()
+    return AlgebraicRoute(MatAction(source), options, inner, rows, entries, gram, (), state, structure=structure).read()
 
 
 def _find_forms(
@@ -87,7 +101,7 @@ def _entries(K: PETSc.Mat, forms: Discretisation | None) -> PETSc.Mat:
 
 def _fields(forms: Discretisation) -> list[Field]:
     field_of_row = np.repeat(range(len(forms.sizes)), forms.sizes)
-    return [Field(name, field_of_row == i) for i, name in enumerate(forms.names)]
+    return [Field(name, field_of_row == i, forms.block_sizes[i]) for i, name in enumerate(forms.names)]
 
 
 def _multiplier_fields(K: PETSc.Mat, options: Options, forms: Discretisation) -> Fields:
@@ -120,11 +134,28 @@ def _gram_in(preconditioning: PETSc.Mat, rows: Mask) -> PETSc.Mat | None:
     return block if BlockGram.from_matrix(block) else matrices.diagonal_matrix(np.abs(diagonal), comm)
 
 
-def _from_forms(K: PETSc.Mat, options: Options, inner: InnerOptions, forms: Discretisation, chosen: Fields) -> System:
+def _from_forms(
+    K: PETSc.Mat, options: Options, inner: InnerOptions, forms: Discretisation, chosen: Fields, chooser: Chooser | None
+) -> System:
+    def method(has_penalty: bool) -> Method | None:
+        """Return the iterative kind's, or None for the direct kind."""
+        best = cache(partial(surveys.method_for, forms, chosen, has_penalty and options.lam != 0))
+        survey = partial(surveys.of_forms, forms, chosen, has_penalty, comm=K.comm.tompi4py())
+        return best() if chooser and chooser.iterates(K.getSize()[0], lambda: survey(best())) else None
+
     with suppress(Unsuitable):
-        return VariationalRoute(MatAction(K), options, inner, forms, chosen).read()
-    if forms.insists_on_penalty:
+        route = VariationalRoute(MatAction(K), options, inner, forms, chosen)
+        if (best := method(has_penalty=True)) is None:
+            return route.read()
+        if not best.is_uzawa:
+            route.reduce(best)
+            return route.read()
+    if (best := method(has_penalty=False)) is Method.LINEAR and not options.lam:
+        with suppress(Unsuitable):
+            return BlockRoute(MatAction(K), options, forms, chosen[0]).read()
+    if forms.insists_on_penalty and not best:
         warn(K.comm.tompi4py(), "The penalty form given is not BᵀM⁻¹B for the inner product of Q, so it is not used.")
+    inner = replace(inner, is_multilevel=best is not None)
     operator = _operator(options, inner, forms, tuple(i for i in range(len(forms.sizes)) if i not in chosen))
     grams = [forms.gram(i) for i in chosen]
 
@@ -132,8 +163,11 @@ def _from_forms(K: PETSc.Mat, options: Options, inner: InnerOptions, forms: Disc
         blocks = [[M.matrix() if M is N else None for N in grams] for M in grams]
         return PETSc.Mat().createNest(blocks, comm=K.comm) if grams[1:] else blocks[0][0]
 
-    rows, entries = np.any([_fields(forms)[i].rows for i in chosen], axis=0), partial(_entries, K, forms)
-    return AlgebraicRoute(MatAction(K), options, inner, rows, entries, gram, chosen, forms.state, operator).read()
+    fields, entries = _fields(forms), partial(_entries, K, forms)
+    rows = np.any([fields[i].rows for i in chosen], axis=0)
+    return AlgebraicRoute(
+        MatAction(K), options, inner, rows, entries, gram, chosen, forms.state, operator, fields
+    ).read()
 
 
 def _operator(

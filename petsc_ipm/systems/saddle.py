@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.linalg.arrays import Action, Array, Indices, Mask, MatAction, probe, spread, sums
-from petsc_ipm.linalg.gram import Gram
+from petsc_ipm.linalg.gram import Gram, Inverse
+from petsc_ipm.survey import Method
 from petsc_ipm.systems.fingerprint import Change, Fingerprint
 from petsc_ipm.systems.interface import Operator
 from petsc_ipm.systems.scaling import ROUNDING_MISMATCH, Weights, require_finite
@@ -39,16 +41,25 @@ class Split:
         return x
 
 
+class Levels(NamedTuple):
+    """A coarser space for an inner matrix."""
+
+    interpolation: PETSc.Mat
+    coarse: PETSc.Mat  # the inner matrix on that space, with its near null space
+
+
 @dataclass(frozen=True)
 class Penalised:
     """A + λP for one λ, where P = Bᵀ(M + λC)⁻¹B."""
 
     matrix: PETSc.Mat  # for the inner solver; the same Mat as last time if possible
-    gram: Gram | None  # M + λC, or None if P would fill in and `matrix` is [A Bᵀ; B −(C + M/λ)]
+    gram: Inverse | None  # M + λC, or None if `solve` is for [A Bᵀ; B −(C + M/λ)]
     # Returns (A + λP)⁻¹b, or the same with the transpose, from one solve with `matrix`.
     solve: Callable[[Array, Action, bool], Array] = lambda b, solve, _: solve(b)
     operator: Operator | None = None  # the library's, if `matrix` is its
     scaling: Array | None = None  # for the rows and columns of `matrix`, if its entries are far from one
+    levels: Levels | None = None  # for multigrid on `matrix`, or on its first block
+    product: Callable[[Array, bool], Array] | None = None  # K as it was read, if that is cheaper than the user's
 
 
 @dataclass(eq=False, kw_only=True)
@@ -83,6 +94,8 @@ class System:
     # None if `B` and `Bt` keep the values that were read. Otherwise, asks that they do after `update`, if they can.
     hold_constraint: Callable[[], None] | None = None
     multiplier_fields: tuple[int, ...] = ()
+    method: Method | None = None  # if it was read for the iterative kind
+    constant: Array | None = None  # the multiplier that is 1 everywhere, which may be a null one
     state: Callable[[], Array | None] = lambda: None  # the x to which the solution is a correction, if known
 
     def __post_init__(self) -> None:

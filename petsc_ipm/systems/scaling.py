@@ -6,8 +6,22 @@ import numpy as np
 from mpi4py import MPI
 
 from petsc_ipm.errors import Reason, SolveFailure
-from petsc_ipm.linalg.arrays import Action, Array, Mask, anywhere, fill_zeros, largest, norm, probe, sums, typical
+from petsc_ipm.linalg.arrays import (
+    Action,
+    Array,
+    Indices,
+    Mask,
+    MatAction,
+    anywhere,
+    fill_zeros,
+    largest,
+    norm,
+    probe,
+    sums,
+    typical,
+)
 from petsc_ipm.linalg.gram import Gram
+from petsc_ipm.systems.interface import Unsuitable
 
 # Below this contrast in the size of A, Q keeps its own inner product, and p its usual normalisation.
 WEIGHTING_CONTRAST = 1e3
@@ -49,6 +63,18 @@ def sign_of(comm: MPI.Comm, diagonal: Array, fixed: Mask) -> tuple[float, bool]:
     negative, rows = sums(comm, np.sum(diagonal[~fixed] < 0), len(diagonal))
     sign = -1.0 if 2 * negative > rows else 1.0
     return sign, not anywhere(comm, sign * diagonal[~fixed] <= 0)
+
+
+def compare_with_form(K: MatAction, form: Action, free: Array, fields: tuple[slice | Indices, ...]) -> None:
+    """Raise `Unsuitable` if an assembled matrix has been edited since it left its form."""
+    comm = K.mat.comm.tompi4py()
+    for field in fields if K.mat.getType() != "python" else ():
+        x = np.zeros(len(free))
+        x[field] = probe(comm, len(free), 10)[field]
+        Kx = K(x)
+        error = free * form(free * x) + (1 - free) * x - Kx
+        if not all(norm(comm, error[i]) <= ROUNDING_MISMATCH * norm(comm, Kx[i]) for i in fields):
+            raise Unsuitable
 
 
 def constraint_scale(

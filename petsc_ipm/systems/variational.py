@@ -6,13 +6,17 @@ import numpy as np
 from mpi4py import MPI
 
 from petsc_ipm.errors import IPMError
-from petsc_ipm.linalg.arrays import Array, MatAction, anywhere, largest, norm, probe, sums
+from petsc_ipm.linalg.arrays import Array, MatAction, anywhere, inverse, largest, probe, sums
 from petsc_ipm.linalg.gram import BlockGram, Blocks
 from petsc_ipm.options import InnerOptions, Options
-from petsc_ipm.systems.condensation import Condensation, cell_unknowns
-from petsc_ipm.systems.interface import Discretisation, Fields, Form, Unsuitable
+from petsc_ipm.survey import Method
+from petsc_ipm.systems.assembly import all_matrices, averaged, cell_means, cell_unknowns
+from petsc_ipm.systems.condensation import Condensation
+from petsc_ipm.systems.hybridisation import Hybridisation
+from petsc_ipm.systems.interface import Discretisation, Fields, Unsuitable
 from petsc_ipm.systems.saddle import Penalised, Split, System
-from petsc_ipm.systems.scaling import ROUNDING_MISMATCH, Weights, constraint_scale, natural_scale, sign_of
+from petsc_ipm.systems.scaling import Weights, compare_with_form, constraint_scale, natural_scale, sign_of
+from petsc_ipm.systems.two_weights import TwoWeights
 
 # Convection is skew: it shows in the size of a row, but not on the diagonal. Diffusion alone stays below this gain,
 CONVECTIVE_GAIN = 3
@@ -43,16 +47,10 @@ class _Multiplier:
         self.P, self.rows = forms.penalty(primal, field), slice(first_row, first_row + forms.sizes[field])
         self._cell_rows = first_row + cell_unknowns(cells)
 
-    def _matrices(self, form: Form) -> Array:
-        matrices = np.empty(self._cell_rows.shape + self._cell_rows.shape[1:])
-        for cells, part in form.cell_matrices():
-            matrices[cells] = part
-        return matrices
-
     def read(self, comm: MPI.Comm) -> tuple[Blocks, Array]:
         """Return the blocks of M and the c for which C = c M on each cell, as in a nearly incompressible material."""
-        M = self._matrices(self._M)
-        minus_c = _multiples(self._matrices(self._minus_C), M) if self._minus_C else np.zeros(len(M))
+        M = all_matrices(self._M, self._cell_rows.shape + self._cell_rows.shape[1:])
+        minus_c = _multiples(all_matrices(self._minus_C, M.shape), M) if self._minus_C else np.zeros(len(M))
         if anywhere(comm, minus_c is None) or minus_c is None:
             raise Unsuitable
         factors = _multiples(M, M[:1]) if len(M) else None
@@ -83,15 +81,25 @@ class VariationalRoute:
         self._interior_share = float(cells.is_interior.mean()) if is_local and not cells.is_interior.all() else None
         self._condensation: Condensation | None = None
         self._holds_constraint = False  # whether to assemble B, so that it stays the one that the factors were built on
+        self._method: Method | None = None
+        self._reduction: Hybridisation | TwoWeights | None = None
+        self._constant: Array | None = None
+
+    def reduce(self, method: Method) -> None:
+        """Have the shifted system reduced cell by cell, for the iterative kind."""
+        forms, (primal,), (field,) = self._forms, self._primal, self._fields
+        if (space := forms.linear_space(primal)) is None or (unit := forms.unit(field)) is None:
+            raise Unsuitable
+        kind = Hybridisation if method is Method.HYBRID else TwoWeights
+        self._reduction = kind(forms.cells(primal), space, unit, self._B, self._fixed, forms.compile, self._comm)
+        self._method, self._constant = method, averaged(forms.cells(field), unit)
 
     def read(self) -> System:
         comm, split, free, multipliers = self._comm, self._split, ~self._fixed, self._multipliers
         diagonal = self._A.diagonal()
         sign, definite = sign_of(comm, diagonal, self._fixed)
         weights = Weights.of(comm, np.where(free, np.abs(diagonal), 1.0), self._fixed)
-        # An assembled matrix may have been edited since it left its form.
-        if self._K.mat.getType() != "python":
-            self._compare_with_form()
+        compare_with_form(self._K, self._forms.form, split.join(free, 1), (split.u, split.p))
         blocks, compliances = zip(*(multiplier.read(comm) for multiplier in multipliers), strict=True)
         gram, rows = BlockGram(list(blocks), comm), [multiplier.rows for multiplier in multipliers]
 
@@ -108,6 +116,25 @@ class VariationalRoute:
         held = MatAction(self._B.matrix()) if self._holds_constraint else None
         penalty_diagonals = [multiplier.P.diagonal() for multiplier in multipliers]
 
+        def scaled_B(u: Array, _: bool = False) -> Array:
+            return factors * (held(free * u) if held else B(u))
+
+        def scaled_Bt(p: Array, _: bool = False) -> Array:
+            return free * held(factors * p, True) if held else Bt(p)
+
+        def reduced(terms: list[tuple], by_cell: Array, lam: float, _: bool, symmetric: bool) -> Penalised:
+            (shift,), coefficients = self._shifts(terms, lam)
+            M, factor = (
+                shift.divided(np.array(lam)),
+                largest(comm, factors) * (-1 if anywhere(comm, factors < 0) else 1),
+            )
+            if isinstance(self._reduction, Hybridisation):
+                return self._reduction.penalise(self._A, sign, factor, M, split, symmetric)
+            assert self._reduction
+            form, natural = self._forms.penalised(self._primal, sign, coefficients), inverse(by_cell)
+            natural /= coefficients[self._fields[0]]
+            return self._reduction.penalise(form, factor, M, natural, (scaled_B, scaled_Bt), split, symmetric)
+
         def system(stiffness: Array) -> System:
             """Return the system for this size of A's diagonal, with M weighted cell by cell if that varies widely."""
             ratios = [np.divide(d, stiffness, out=np.zeros(len(d)), where=stiffness > 0) for d in penalty_diagonals]
@@ -121,8 +148,8 @@ class VariationalRoute:
                 split=split,
                 update=self.read,
                 row_scale=split.join(np.where(free, sign, 1.0), factors),
-                B=lambda u, _: factors * (held(free * u) if held else B(u)),
-                Bt=lambda p, _: free * held(factors * p, True) if held else Bt(p),
+                B=scaled_B,
+                Bt=scaled_Bt,
                 hold_constraint=None if held else partial(setattr, self, "_holds_constraint", True),
                 gram=BlockGram([M.divided(share) for _, M, share, _ in terms], comm),
                 weighted=local is not None,
@@ -131,11 +158,13 @@ class VariationalRoute:
                 diagonal=np.where(free, np.abs(diagonal), 1.0),
                 scale=scale,
                 smooth_scale=self._smooth_scale() if local is None else 0.0,
-                penalise=partial(self._penalise, sign, terms),
+                penalise=partial(reduced, terms, by_cell) if self._reduction else partial(self._penalise, sign, terms),
                 interior_share=self._interior_share or 0.0,
                 measure_mesh=partial(self._nearest_singular, exact),
                 multiplier_fields=self._fields,
                 state=self._forms.state,
+                method=self._method,
+                constant=self._constant,
             )
 
         first = system(np.abs(diagonal))
@@ -161,24 +190,16 @@ class VariationalRoute:
         """Return the mean of diag(P) / diag(A) on each cell, in the stiffest field that the cell constrains."""
         ends, means = np.cumsum([self._forms.sizes[i] for i in self._primal]), []
         for field, part in zip(self._primal, np.split(ratios, ends), strict=False):
-            cells = self._forms.cells(field)
-            means.append(cells.with_halo(part).reshape(-1, cells.block_size).mean(axis=1)[cells.nodes].mean(axis=1))
+            means.append(cell_means(self._forms.cells(field), part))
         smallest = np.where(np.array(means) > 0, means, np.inf).min(axis=0)
         return np.where(np.isfinite(smallest), smallest, 0)
 
-    def _compare_with_form(self) -> None:
-        comm, split = self._comm, self._split
-        free = split.join(~self._fixed, 1)
-        for x in split.join(1, 0), split.join(0, 1):
-            x *= probe(comm, split.size, 10)
-            Kx = self._K(x)
-            error = free * self._forms.form(free * x) + (1 - free) * x - Kx
-            if not all(norm(comm, error[i]) <= ROUNDING_MISMATCH * norm(comm, Kx[i]) for i in (split.u, split.p)):
-                raise Unsuitable
+    def _shifts(self, terms: list[tuple], lam: float) -> tuple[list[Blocks], dict[int, Array | float]]:
+        """Return each field's M + λC, and the factor on its penalty form.
 
-    def _penalise(self, sign: float, terms: list[tuple], lam: float, condense: bool, triangle: bool) -> Penalised:
-        """Each term is a field with its blocks of M, the weights that divide them, and its C over M."""
-        comm, inner, shift = self._comm, self._inner, []
+        Each term is a field with its blocks of M, the weights that divide them, and its C over M.
+        """
+        comm, shift = self._comm, []
         coefficients: dict[int, Array | float] = {}
         for field, M, weights, compliance in terms:
             weights = weights / (1 + lam * weights * compliance)  # (M + λC)⁻¹, over the inverse of the plain M
@@ -186,6 +207,10 @@ class VariationalRoute:
             if lam:
                 high = largest(comm, weights)
                 coefficients[field] = lam * (weights if anywhere(comm, weights < (1 - SAME_BLOCK) * high) else high)
+        return shift, coefficients
+
+    def _penalise(self, sign: float, terms: list[tuple], lam: float, condense: bool, triangle: bool) -> Penalised:
+        comm, inner, (shift, coefficients) = self._comm, self._inner, self._shifts(terms, lam)
         form = self._forms.penalised(self._primal, sign, coefficients)
         if not condense:
             operator = form.operator(inner.prefix, inner.mat_type, inner.direct)
@@ -198,4 +223,5 @@ class VariationalRoute:
         if self._condensation is None:
             cells = self._forms.cells(self._primal[0])
             self._condensation = Condensation(cells, self._fixed, self._forms.compile, comm)
-        return Penalised(self._condensation.assemble(form, triangle), BlockGram(shift, comm), self._condensation.solve)
+        matrix, _ = self._condensation.assemble(form.cell_matrices(), triangle)
+        return Penalised(matrix, BlockGram(shift, comm), self._condensation.solve)

@@ -72,6 +72,14 @@ def likely_cause(options: Options, test: StoppingTest, now: Residuals, lam: floa
     return f"{seen} Likely cause: {cause}"
 
 
+def slow_cycles(now: Residuals, steps: int) -> str:
+    """Return what was seen of the iterative kind, whose steps tell too little to single out a cause."""
+    return (
+        f"Multigrid is too slow: {steps} steps left a relative residual of {now.relative:.1e}. Strong convection, an "
+        "indefinite A, rough coefficients, and thin cells or domains all do that."
+    )
+
+
 def stalled_verdict(verdict: Verdict) -> str:
     """Return what was seen of an iterate that only the norms accept."""
     return f"The residual is small in norm, but not in every row: the backward error stays at {verdict.plain:.1e}."

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from petsc_ipm.errors import Reason, SolveFailure
+from petsc_ipm.errors import Incompatible, Reason
 from petsc_ipm.linalg.arrays import EPS, Array, dot, largest, norm, sums
 from petsc_ipm.systems.saddle import System
 from petsc_ipm.verdict.backward import BackwardError
@@ -43,13 +43,13 @@ class Defect:
         return verdict.error <= test.backward_tolerance
 
     def judge(self) -> str:
-        """Return a warning, or raise `SolveFailure` if the defect is gross."""
+        """Return a warning, or raise `Incompatible` if the defect is gross."""
         system = self._system
         # For a constant defect this is the net flux over the sum of the fluxes' magnitudes.
         share = self.square / largest(system.comm, self.outside) / (self._whole() or np.inf)
         seen = f"Incompatible data: the constraint's right-hand side has a part of norm {self.size:.2e}"
         if share > GROSS_DEFECT and self.size * system.scale**0.5 > HARMLESS_DEFECT * self._now.energy:
-            raise SolveFailure(
+            raise Incompatible(
                 Reason.DIVERGED_BREAKDOWN,
                 f"{seen} ({share:.1e} of the whole) that no u can meet. Check that the boundary data have no net flux "
                 "and that sources sum to zero, or leave an outflow boundary open.",

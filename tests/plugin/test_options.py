@@ -7,7 +7,7 @@ import pytest
 from dense import KSP, PC, Saddle, view_of
 from programs import ROOT, number, run
 
-NAMES = ["rho", "lambda", "rtol", "tol2", "tol1", "max_it", "its", "acceleration", "reuse", "inexact"]
+NAMES = ["rho", "lambda", "rtol", "tol2", "tol1", "max_it", "its", "acceleration", "inner", "reuse", "inexact"]
 NAMES += ["multiplier_fields", "condense", "monitor", "converged_reason"]
 
 

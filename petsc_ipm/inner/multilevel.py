@@ -1,0 +1,63 @@
+"""The iterative kind of inner solver, put together from PETSc's PCMG, GAMG and PCFIELDSPLIT."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg.arrays import as_vec
+from petsc_ipm.systems.saddle import Levels
+
+SHIFT = 1e-10  # of the diagonal, which keeps the coarsest solve finite if the matrix is singular
+LONGEST_SOLVE, RESTART = 500, 50  # iterations of a Krylov method on a reduced system
+# Jacobi's counts do not depend on the ranks, and it needs only products, which one triangle can give.
+SMOOTHER = {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "jacobi"}
+ALGEBRAIC = {"pc_type": "gamg", "pc_gamg_threshold": 0.0} | SMOOTHER
+
+
+def _under(prefix: str, settings: dict[str, Any]) -> dict[str, Any]:
+    return {prefix + name: value for name, value in settings.items()}
+
+
+def defaults(
+    matrix: PETSc.Mat, levels: Levels | None, symmetric: bool, is_one_cycle: bool, most: int | None
+) -> dict[str, Any]:
+    """Return the options that hold unless the user has set them. A solve takes one cycle, or at `most` so many."""
+    cycle = ALGEBRAIC
+    if levels:
+        cycle = {"pc_type": "mg"} | SMOOTHER | _under("mg_coarse_", {"ksp_type": "preonly"} | ALGEBRAIC)
+    if is_one_cycle:
+        return cycle | {"ksp_type": "preonly"}
+    krylov = {
+        "ksp_type": "fgmres",
+        "ksp_max_it": min(most or LONGEST_SOLVE, LONGEST_SOLVE),
+        "ksp_gmres_restart": RESTART,
+    }
+    if matrix.getType() != "nest":
+        return cycle | krylov | ({"ksp_type": "cg"} if symmetric else {})
+    return (
+        krylov
+        | {
+            "pc_type": "fieldsplit",
+            "pc_fieldsplit_type": "schur",
+            "pc_fieldsplit_schur_fact_type": "upper",
+            "fieldsplit_0_ksp_type": "preonly",
+            "fieldsplit_1_ksp_type": "preonly",
+            "fieldsplit_1_pc_type": "none",
+        }
+        | _under("fieldsplit_0_", cycle)
+    )
+
+
+def set_up(ksp: PETSc.KSP, levels: Levels | None) -> None:
+    """Give a KSP that has read those options its levels, and set it up."""
+    if ksp.pc.getType() == "fieldsplit":
+        ksp.setUp()
+        ksp = ksp.pc.getFieldSplitSubKSP()[0]
+    coarse = levels.coarse if levels else ksp.getOperators()[1]
+    coarse.setDiagonal(as_vec((1 + SHIFT) * matrices.diagonal(coarse), coarse.comm))
+    if levels and ksp.pc.getType() == "mg":
+        ksp.pc.setMGLevels(2)
+        ksp.pc.setMGInterpolation(1, levels.interpolation)
+        ksp.pc.getMGCoarseSolve().setOperators(coarse)
+    ksp.setUp()

@@ -1,0 +1,75 @@
+"""What each kind of inner solver should cost, from a survey.
+
+The unit is about a nanosecond on one core, the time in which a sparse product handles an entry. Only ratios are used.
+The constants are fitted to Stokes and Darcy flow in squares and cubes, from 2·10⁴ to 2·10⁶ unknowns.
+"""
+
+from math import log2
+from typing import NamedTuple
+
+from petsc_ipm.survey import Method, Survey
+
+SEPARATOR = 0.3  # the rows that cut a cube in two, over (rows^(d − 1) · entries in a row)^(1/d)
+# Nested dissection, in powers of that separator: the flops of Cholesky's method, and the entries of its factor.
+FLOPS, FILL = {2: 20, 3: 10}, {2: 7, 3: 8}
+DENSE_FLOP, FACTOR_ENTRY = 1 / 30, 35  # the second is for the ordering and the small fronts
+ASSEMBLY, EQUILIBRATION = 40, 250  # for each entry of the matrix
+SOLVE_ENTRY, RESIDUAL = 4, 8  # in a step: for each entry of the factor, and of the matrix
+DOUBLE_STEPS, SINGLE_STEPS = 3, 7
+# An iteration of the iterative kind, for each entry of its matrix and each row, and the iterations to expect.
+CYCLE_ENTRY, CYCLE_ROW = 3, 100
+ITERATIONS = {Method.LINEAR: 90, Method.HYBRID: 40, Method.TWO_WEIGHTS: 120, Method.ALGEBRAIC: 400}
+# Bytes: for an entry of the factor with MUMPS's workspace, and of the matrix with what reading it takes.
+FACTOR_BYTES, ASSEMBLY_BYTES, EQUILIBRATION_BYTES = 12, 20, 100
+
+
+class Cost(NamedTuple):
+    """The work of one kind."""
+
+    set_up: float
+    solve: float
+
+    def of(self, solves: float) -> float:
+        return self.set_up + solves * self.solve
+
+
+class Factors(NamedTuple):
+    """The size of a factorisation."""
+
+    survey: Survey
+    flops: float
+    entries: float
+
+    @classmethod
+    def of(cls, survey: Survey, symmetric: bool) -> "Factors":
+        """Estimate it. A slab or a pipe has the separators of a smaller cube."""
+        d, triangles = min(max(survey.dimension, 2), 3), 1 if symmetric else 2
+        separator = SEPARATOR * (survey.rows ** (d - 2) * survey.entries) ** (1 / d)
+        fill = FILL[d] * survey.compactness * separator**2 * (log2(max(survey.rows, 2)) / 4 if d == 2 else 1)
+        flops = FLOPS[d] * survey.compactness ** (d - 1) * separator**3
+        return cls(survey, triangles * flops, triangles * max(fill, survey.entries / 2))
+
+    def cost(self, single: bool = False) -> Cost:
+        survey, speed = self.survey, 2 if single else 1
+        reading = survey.entries * (ASSEMBLY + EQUILIBRATION * survey.is_algebraic)
+        step = SOLVE_ENTRY * self.entries / speed + RESIDUAL * survey.entries
+        set_up = reading + DENSE_FLOP * self.flops / speed + FACTOR_ENTRY * self.entries
+        return Cost(set_up, (SINGLE_STEPS if single else DOUBLE_STEPS) * step)
+
+    @property
+    def bytes(self) -> float:
+        reading = EQUILIBRATION_BYTES if self.survey.is_algebraic else ASSEMBLY_BYTES
+        return FACTOR_BYTES * self.entries + reading * self.survey.entries
+
+
+def iteration(survey: Survey) -> float:
+    """Return the work of one iteration of the iterative kind."""
+    return CYCLE_ENTRY * survey.cycle_entries + CYCLE_ROW * survey.rows
+
+
+def iterative(survey: Survey, iterations: float | None) -> Cost:
+    """Return the work of the iterative kind, given the iterations of a solve if they are known."""
+    reading = EQUILIBRATION * survey.entries * (survey.method is Method.ALGEBRAIC)
+    return Cost(
+        reading + ASSEMBLY * survey.cycle_entries, (iterations or ITERATIONS[survey.method]) * iteration(survey)
+    )
