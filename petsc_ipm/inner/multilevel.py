@@ -12,7 +12,10 @@ SHIFT = 1e-10  # of the diagonal, which keeps the coarsest solve finite if the m
 LONGEST_SOLVE, RESTART = 500, 50  # iterations of a Krylov method on a reduced system
 # Jacobi's counts do not depend on the ranks, and it needs only products, which one triangle can give.
 SMOOTHER = {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "jacobi"}
-ALGEBRAIC = {"pc_type": "gamg", "pc_gamg_threshold": 0.0} | SMOOTHER
+# Where P1 has less than this share of the unknowns, as from degree three, it leaves a wider band to the smoother.
+SMALL_SHARE, WIDE_SMOOTHER = 0.07, {"mg_levels_ksp_max_it": 5, "mg_levels_ksp_chebyshev_esteig": "0,0.03,0,1.1"}
+# The counts of a V-cycle grow with the levels. Those are so small that a W-cycle costs little more.
+ALGEBRAIC = {"pc_type": "gamg", "pc_gamg_threshold": 0.0, "pc_mg_cycle_type": "w"} | SMOOTHER
 
 
 def _under(prefix: str, settings: dict[str, Any]) -> dict[str, Any]:
@@ -25,7 +28,9 @@ def defaults(
     """Return the options that hold unless the user has set them. A solve takes one cycle, or at `most` so many."""
     cycle = ALGEBRAIC
     if levels:
-        cycle = {"pc_type": "mg"} | SMOOTHER | _under("mg_coarse_", {"ksp_type": "preonly"} | ALGEBRAIC)
+        fine, coarse = levels.interpolation.getSize()
+        cycle = {"pc_type": "mg"} | SMOOTHER | (WIDE_SMOOTHER if coarse < SMALL_SHARE * fine else {})
+        cycle |= _under("mg_coarse_", ALGEBRAIC | {"ksp_type": "preonly", "mg_levels_ksp_max_it": 3})
     if is_one_cycle:
         return cycle | {"ksp_type": "preonly"}
     krylov = {

@@ -18,6 +18,7 @@ RATIOS = {
     "iteration": (1e4, 1e10),  # a step gains what one inner solve does
     "a reduced system": (1e6, 1e10),  # whose condition does not depend on ρ
     "single precision": (1e3, 1e5),  # at least two digits left
+    "one cycle": (1.0, 1.0),  # FGMRES takes the same steps from half to twice that
     "Uzawa's method": (0.5, 0.5),  # which needs ρσ² < 2, where σ² may be three times what the diagonals show
 }
 SMOOTH_RATIO = 1e4  # the same for the smoothest fields, which take a step more in return for the digits
@@ -226,7 +227,9 @@ class Strategy:
         method, lam = self.traits.method, options.lam
         if method and method.is_uzawa:
             lam = lam or 0.0
-        suits = "Uzawa's method" if lam == 0 else "a reduced system" if method and not method.is_uzawa else kind
+        if method and (lam == 0 or not method.is_uzawa):
+            kind = "one cycle" if method.is_uzawa else "a reduced system"
+        suits = "Uzawa's method" if lam == 0 and not method else kind
         ratio, limit = RATIOS[suits]
         default = max(ratio * scale, min(SMOOTH_RATIO * self.traits.smooth_scale, limit * scale))
         suits += " and the smoothest fields" * (default > ratio * scale)

@@ -13,7 +13,7 @@ from petsc_ipm.systems.condensation import Condensation
 from petsc_ipm.systems.interface import Discretisation, Unsuitable
 from petsc_ipm.systems.saddle import Penalised, Split, System
 from petsc_ipm.systems.scaling import ROUNDING_MISMATCH, Weights, compare_with_form, natural_scale, sign_of
-from petsc_ipm.systems.schur import UZAWA_RATIO, SchurInverse, is_notable
+from petsc_ipm.systems.schur import SchurInverse, is_notable
 
 LEAST_MASS = 1e-3  # of its mean share of the diagonal, for cells that have none
 
@@ -63,7 +63,7 @@ class BlockRoute:
             matrix, levels = self._assembly.assemble(runs, symmetric)
             A, schur = MatAction(matrix), self._weighted(plain, scale * compliance if options.chooses_rho else 1.0)
             if corner:
-                schur.axpy(-UZAWA_RATIO * scale * factor, corner.mat, matrices.DIFFERENT)
+                schur.axpy(-scale * factor, corner.mat, matrices.DIFFERENT)
 
             def product(x: Array, transposed: bool) -> Array:
                 u, p = x[split.u], x[split.p]

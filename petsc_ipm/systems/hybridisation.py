@@ -42,7 +42,8 @@ class Hybridisation:
         if anywhere(comm, (self._shares < 1) & (summed(cells, self._jumps) != 0)):
             raise Unsuitable
         # On a boundary where the flux is free, the multiplier is not.
-        self._traces = Condensation(cells, (self._shares == 1) & ~fixed, compile, comm, linear=space)
+        is_open = (summed(cells, np.abs(self._jumps)) == 1) & ~fixed
+        self._traces = Condensation(cells, is_open, compile, comm, linear=space)
         self._is_held = 1.0 * ((self._shares < 1) | fixed)
 
     def penalise(self, A: Form, sign: float, factor: float, M: Blocks, split: Split, symmetric: bool) -> Penalised:

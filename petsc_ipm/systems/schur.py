@@ -8,7 +8,6 @@ from petsc_ipm.linalg.arrays import Array, Mask, MatAction, as_vec, inverse, pro
 from petsc_ipm.linalg.gram import BlockGram
 from petsc_ipm.options import overridden
 
-UZAWA_RATIO = 0.5  # of ρ to its natural size
 # Three products with a mass matrix give its inverse to a few per cent, with no reduction.
 POLYNOMIAL = {"ksp_type": "chebyshev", "ksp_max_it": 4, "ksp_chebyshev_esteig": "1,0,0,1.05", "pc_type": "jacobi"}
 CYCLE = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_threshold": 0.0, "mg_levels_pc_type": "jacobi"}
@@ -34,14 +33,14 @@ def _fixed_solver(mat: PETSc.Mat, prefix: str, settings: dict) -> PETSc.KSP:
 class SchurInverse:
     """An approximation to M⁻¹, to which a mass term in A adds one to (ρ B mass⁻¹ Bᵀ)⁻¹, after Cahouet and Chabard.
 
-    `mass` is that term's diagonal, or None, and `scale` the natural size of ρ.
+    `mass` is that term's diagonal, or None, and `scale` the natural size of ρ, which is also its default.
     """
 
     def __init__(self, M: PETSc.Mat, B: PETSc.Mat, mass: Array | None, scale: float, prefix: str) -> None:
         self._blocks, (self._x, self._y), comm = BlockGram.from_matrix(M), M.createVecs(), M.comm.tompi4py()
         self._solvers = [] if self._blocks else [_fixed_solver(M, prefix + "gram_", POLYNOMIAL)]
         if mass is not None:
-            half = matrices.scaled(B, columns=(UZAWA_RATIO * scale * inverse(mass)) ** 0.5)
+            half = matrices.scaled(B, columns=(scale * inverse(mass)) ** 0.5)
             laplacian = half.matMult(matrices.transposed(half))
             diagonal = matrices.diagonal(laplacian)
             shift = np.where(diagonal > 0, LOWEST_MODE / M.getSize()[0] * diagonal, matrices.diagonal(M))

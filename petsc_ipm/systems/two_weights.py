@@ -14,7 +14,7 @@ from petsc_ipm.systems.condensation import Condensation
 from petsc_ipm.systems.interface import Cells, Form, LinearSpace
 from petsc_ipm.systems.saddle import Penalised, Split
 
-LIGHT = 1.0  # the penalty on a cell's mean, over its natural size: more would spoil the cycle as much as it gains
+LIGHT = 2.0  # the penalty on a cell's mean, over its natural size: more would spoil the cycle as much as it gains
 MEAN_STIFFNESS = 0.3  # what A alone adds to that in the inverse of the means' Schur complement
 
 
