@@ -155,13 +155,14 @@ class MixedForm:
     def unit(self, field: int) -> Array | None:
         return unit(subspace(self._W, [field]))
 
-    def mesh_size(self) -> tuple[int, int, int]:
+    def mesh_size(self) -> tuple[int, int, int, int]:
         mesh = self._W[0].mesh()
         cells, facets = mesh.cell_set.size, mesh.exterior_facets.set.size
         if mesh.extruded:
             layers = np.diff(mesh.cell_set.layers_array).mean() - 1 if cells else 0
             cells, facets = cells * layers, facets * layers + 2 * cells
-        return mesh.topological_dimension, self._W.comm.allreduce(int(cells)), self._W.comm.allreduce(int(facets))
+        cells, facets = (self._W.comm.allreduce(int(count)) for count in (cells, facets))
+        return mesh.topological_dimension, cells, fd.FunctionSpace(mesh, "CG", 1).dim(), facets
 
     def smooth_field(self, primal: Fields) -> Array | None:
         v = smooth_function(subspace(self._W, primal)) if has_mass_term(self._blocks[primal, primal]) else None

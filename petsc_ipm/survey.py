@@ -4,6 +4,8 @@ from collections.abc import Callable
 from enum import Enum
 from typing import NamedTuple, Protocol
 
+SMALL_SHARE = 0.07  # of the unknowns: where P1 has fewer, as from degree three, it leaves more to the smoother
+
 
 class Method(Enum):
     """How the iterative kind treats a system. Each value is for ``-ksp_view``."""
@@ -29,6 +31,7 @@ class Survey(NamedTuple):
     is_algebraic: bool  # whether the direct kind would assemble and equilibrate all of K
     method: Method
     cycle_entries: float  # of the matrix on which multigrid would work
+    linear_share: float = 1.0  # of that matrix's rows that P1 has
 
 
 class Chooser(Protocol):

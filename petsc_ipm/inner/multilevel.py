@@ -6,14 +6,14 @@ from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import as_vec
+from petsc_ipm.survey import SMALL_SHARE
 from petsc_ipm.systems.saddle import Levels
 
 SHIFT = 1e-10  # of the diagonal, which keeps the coarsest solve finite if the matrix is singular
 LONGEST_SOLVE, RESTART = 500, 50  # iterations of a Krylov method on a reduced system
 # Jacobi's counts do not depend on the ranks, and it needs only products, which one triangle can give.
 SMOOTHER = {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "jacobi"}
-# Where P1 has less than this share of the unknowns, as from degree three, it leaves a wider band to the smoother.
-SMALL_SHARE, WIDE_SMOOTHER = 0.07, {"mg_levels_ksp_max_it": 5, "mg_levels_ksp_chebyshev_esteig": "0,0.03,0,1.1"}
+WIDE_SMOOTHER = {"mg_levels_ksp_max_it": 5, "mg_levels_ksp_chebyshev_esteig": "0,0.03,0,1.1"}
 # The counts of a V-cycle grow with the levels. Those are so small that a W-cycle costs little more.
 ALGEBRAIC = {"pc_type": "gamg", "pc_gamg_threshold": 0.0, "pc_mg_cycle_type": "w"} | SMOOTHER
 

@@ -1,26 +1,28 @@
 """What each kind of inner solver should cost, from a survey.
 
 The unit is about a nanosecond on one core, the time in which a sparse product handles an entry. Only ratios are used.
-The constants are fitted to Stokes and Darcy flow in squares and cubes, from 2·10⁴ to 2·10⁶ unknowns.
+The constants are fitted to Stokes and Darcy flow in squares and cubes, from 2·10⁴ to 10⁶ unknowns.
 """
 
 from math import log2
 from typing import NamedTuple
 
-from petsc_ipm.survey import Method, Survey
+from petsc_ipm.survey import SMALL_SHARE, Method, Survey
 
 SEPARATOR = 0.3  # the rows that cut a cube in two, over (rows^(d − 1) · entries in a row)^(1/d)
 # Nested dissection, in powers of that separator: the flops of Cholesky's method, and the entries of its factor.
-FLOPS, FILL = {2: 20, 3: 10}, {2: 7, 3: 8}
-DENSE_FLOP, FACTOR_ENTRY = 1 / 30, 35  # the second is for the ordering and the small fronts
-ASSEMBLY, EQUILIBRATION = 40, 250  # for each entry of the matrix
+FLOPS, FILL = {2: 20, 3: 10}, {2: 9, 3: 10}
+DENSE_FLOP, FACTOR_ENTRY, FACTOR_ROW = 1 / 35, 20, 3000  # the last two are for the ordering and the small fronts
+ASSEMBLY, EQUILIBRATION = 40, 400  # for each entry of the matrix
 SOLVE_ENTRY, RESIDUAL = 4, 8  # in a step: for each entry of the factor, and of the matrix
-DOUBLE_STEPS, SINGLE_STEPS = 3, 7
+DOUBLE_STEPS, SINGLE_STEPS = 3, 6
 # An iteration of the iterative kind, for each entry of its matrix and each row, and the iterations to expect.
-CYCLE_ENTRY, CYCLE_ROW = 3, 100
-ITERATIONS = {Method.LINEAR: 90, Method.HYBRID: 40, Method.TWO_WEIGHTS: 120, Method.ALGEBRAIC: 400}
+CYCLE_ENTRY, WIDE_CYCLE_ENTRY, CYCLE_ROW = 3, 8, 100
+ITERATIONS = {Method.LINEAR: 80, Method.HYBRID: 35, Method.TWO_WEIGHTS: 70, Method.ALGEBRAIC: 300}
+CONVECTION = 2.5  # the factor on those where A is not symmetric
+MORE_KERNELS = 3e8  # to load, whatever the size
 # Bytes: for an entry of the factor with MUMPS's workspace, and of the matrix with what reading it takes.
-FACTOR_BYTES, ASSEMBLY_BYTES, EQUILIBRATION_BYTES = 12, 20, 100
+FACTOR_BYTES, ASSEMBLY_BYTES, EQUILIBRATION_BYTES = 11, 20, 80
 
 
 class Cost(NamedTuple):
@@ -53,7 +55,7 @@ class Factors(NamedTuple):
         survey, speed = self.survey, 2 if single else 1
         reading = survey.entries * (ASSEMBLY + EQUILIBRATION * survey.is_algebraic)
         step = SOLVE_ENTRY * self.entries / speed + RESIDUAL * survey.entries
-        set_up = reading + DENSE_FLOP * self.flops / speed + FACTOR_ENTRY * self.entries
+        set_up = reading + (DENSE_FLOP * self.flops + FACTOR_ENTRY * self.entries) / speed + FACTOR_ROW * survey.rows
         return Cost(set_up, (SINGLE_STEPS if single else DOUBLE_STEPS) * step)
 
     @property
@@ -64,12 +66,12 @@ class Factors(NamedTuple):
 
 def iteration(survey: Survey) -> float:
     """Return the work of one iteration of the iterative kind."""
-    return CYCLE_ENTRY * survey.cycle_entries + CYCLE_ROW * survey.rows
+    entry = WIDE_CYCLE_ENTRY if survey.linear_share < SMALL_SHARE else CYCLE_ENTRY
+    return entry * survey.cycle_entries + CYCLE_ROW * survey.rows
 
 
-def iterative(survey: Survey, iterations: float | None) -> Cost:
+def iterative(survey: Survey, symmetric: bool, iterations: float | None) -> Cost:
     """Return the work of the iterative kind, given the iterations of a solve if they are known."""
     reading = EQUILIBRATION * survey.entries * (survey.method is Method.ALGEBRAIC)
-    return Cost(
-        reading + ASSEMBLY * survey.cycle_entries, (iterations or ITERATIONS[survey.method]) * iteration(survey)
-    )
+    iterations = iterations or ITERATIONS[survey.method] * (1 if symmetric else CONVECTION)
+    return Cost(MORE_KERNELS + reading + ASSEMBLY * survey.cycle_entries, iterations * iteration(survey))

@@ -41,6 +41,7 @@ class Kinds:
     def __init__(self, memory: Callable[[], float] = lambda: inf, has_single: Callable[[], bool] = bool) -> None:
         self._measure_memory, self._has_single, self._memory = memory, has_single, inf
         self.kind, self.reason = Kind.DOUBLE, ""
+        self._symmetric = True  # as the last system was
         self._failures: dict[Kind, str] = {}
         self._served, self._drift = 0, 0.0  # solves that one factorisation has served, or would have; their change
         self._iterations: float | None = None  # of the last iterative solve
@@ -48,7 +49,7 @@ class Kinds:
 
     def open(self, options: Options, inner: InnerOptions) -> None:
         """Start on an operator."""
-        self._options, self._inner, self._symmetric, self._suits_single = options, inner, True, True
+        self._options, self._inner, self._suits_single = options, inner, True
         self._survey: Survey | None = None
         self.kind, self.reason = Kind.DOUBLE, self._pin() or "the system has its own penalty operator"
 
@@ -98,7 +99,7 @@ class Kinds:
         if self._suits_single and not self._survey.is_algebraic and self._has_single():
             work[Kind.SINGLE] = factors.cost(single=True)
         if is_auto:
-            work[Kind.ITERATIVE] = costs.iterative(self._survey, self._iterations)
+            work[Kind.ITERATIVE] = costs.iterative(self._survey, self._symmetric, self._iterations)
         if is_auto and factors.bytes > self._memory and Kind.ITERATIVE not in self._failures:
             work = {Kind.ITERATIVE: work[Kind.ITERATIVE]}
         return {kind: cost for kind, cost in work.items() if kind not in self._failures} or {
@@ -150,6 +151,8 @@ class Kinds:
             return replace(inner, is_multilevel=True)
         if not self._suits_single:
             self._failures[Kind.ITERATIVE] = "an indefinite or poorly scaled system needs exact steps"
+            return None
+        if self._cheapest()[0] is not Kind.ITERATIVE:
             return None
         budget = self._factors().cost().of(1) / costs.iteration(self._survey)
         return replace(inner, is_multilevel=True, most_iterations=int(budget))

@@ -127,8 +127,8 @@ class Discretisation(Protocol):
     def unit(self, field: int) -> Array | None:
         """Return the coefficients of the function 1 on a cell, if the field is a scalar that holds it."""
 
-    def mesh_size(self) -> tuple[int, int, int]:
-        """Return the mesh's dimension, and its cells and boundary facets over all ranks."""
+    def mesh_size(self) -> tuple[int, int, int, int]:
+        """Return the mesh's dimension, and its cells, vertices and boundary facets over all ranks."""
 
     def smooth_field(self, primal: Fields) -> Array | None:
         """Return a u that varies on the scale of the domain, if A has a mass term."""

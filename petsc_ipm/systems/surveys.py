@@ -42,7 +42,7 @@ def method_for(forms: Discretisation, fields: Fields, has_penalty: bool) -> Meth
 
 def of_forms(forms: Discretisation, fields: Fields, has_penalty: bool, method: Method, comm: MPI.Comm) -> Survey:
     """Return the survey of a mixed form. With a penalty form, the direct kind factors only the skeleton of V."""
-    (dimension, cells, facets), sizes = forms.mesh_size(), sums(comm, *forms.sizes)
+    (dimension, cells, vertices, facets), sizes = forms.mesh_size(), sums(comm, *forms.sizes)
     layouts: dict[int, Cells] = {}
     for field in range(len(sizes)):
         with suppress(Unsuitable):
@@ -58,8 +58,9 @@ def of_forms(forms: Discretisation, fields: Fields, has_penalty: bool, method: M
         return rows, _entries(rows, cells, width - inside) * (dimension + 1 if forms.form.joins_cells else 1)
 
     compactness = min(1.0, (dimension + 1) * cells ** (1 - 1 / dimension) / (facets or 1))
-    cycle_entries = matrix(False, not method.is_uzawa)[1]
-    return Survey(*matrix(not has_penalty, has_penalty), dimension, compactness, not has_penalty, method, cycle_entries)
+    factored, (rows, entries) = matrix(not has_penalty, has_penalty), matrix(False, not method.is_uzawa)
+    share = 1.0 if method is Method.ALGEBRAIC else vertices * forms.block_sizes[1 - fields[0]] / rows
+    return Survey(*factored, dimension, compactness, not has_penalty, method, entries, share)
 
 
 def of_entries(K: PETSc.Mat, is_multiplier: Mask) -> Survey:

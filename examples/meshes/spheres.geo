@@ -1,0 +1,21 @@
+// A square duct with five spheres in it. Mesh with: gmsh -3 spheres.geo, and -clscale 0.5 for eight times the cells.
+SetFactory("OpenCASCADE");
+Box(1) = {0, 0, 0, 3, 1, 1};
+Sphere(2) = {0.6, 0.35, 0.5, 0.22};
+Sphere(3) = {1.05, 0.7, 0.45, 0.2};
+Sphere(4) = {1.5, 0.3, 0.55, 0.18};
+Sphere(5) = {1.9, 0.65, 0.5, 0.25};
+Sphere(6) = {2.4, 0.3, 0.45, 0.2};
+BooleanDifference(7) = {Volume{1}; Delete;}{Volume{2:6}; Delete;};
+MeshSize{:} = 0.078;
+e = 1e-3;
+inflow() = Surface In BoundingBox{-e, -e, -e, e, 1 + e, 1 + e};
+outflow() = Surface In BoundingBox{3 - e, -e, -e, 3 + e, 1 + e, 1 + e};
+spheres() = Surface In BoundingBox{e, e, e, 3 - e, 1 - e, 1 - e};
+walls() = Surface{:};
+walls() -= {inflow(), outflow(), spheres()};
+Physical Surface("inflow", 1) = {inflow()};
+Physical Surface("outflow", 2) = {outflow()};
+Physical Surface("walls", 3) = {walls()};
+Physical Surface("spheres", 4) = {spheres()};
+Physical Volume("fluid", 1) = {7};
