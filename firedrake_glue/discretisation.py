@@ -164,8 +164,11 @@ class MixedForm:
         cells, facets = (self._W.comm.allreduce(int(count)) for count in (cells, facets))
         return mesh.topological_dimension, cells, fd.FunctionSpace(mesh, "CG", 1).dim(), facets
 
+    def has_mass_term(self, primal: Fields) -> bool:
+        return has_mass_term(self._blocks[primal, primal])
+
     def smooth_field(self, primal: Fields) -> Array | None:
-        v = smooth_function(subspace(self._W, primal)) if has_mass_term(self._blocks[primal, primal]) else None
+        v = smooth_function(subspace(self._W, primal)) if self.has_mass_term(primal) else None
         return None if v is None else to_array(v)
 
     def nearest_singular(self, primal: Fields, field: int, fixed: Mask) -> float:

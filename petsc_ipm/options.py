@@ -139,7 +139,7 @@ class InnerOptions:
     given: tuple[str, ...] = ()  # the names of all that are set
     # The strategy's additions.
     is_multilevel: bool = False  # whether it is of the iterative kind
-    most_iterations: int | None = None  # of that kind, beyond which a factorisation is cheaper
+    most_iterations: int | None = None  # of a solve, beyond which the kind that it can fall back to is cheaper
     most_bytes: float | None = None  # for a factorisation, if it may not fit
 
     @classmethod

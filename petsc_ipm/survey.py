@@ -32,10 +32,11 @@ class Survey(NamedTuple):
     method: Method
     cycle_entries: float  # of the matrix on which multigrid would work
     linear_share: float = 1.0  # of that matrix's rows that P1 has
+    is_of_mesh: bool = True  # if not, it may be a tree's, whose factors are far smaller than its growth suggests
 
 
 class Chooser(Protocol):
     """Makes the choice."""
 
-    def iterates(self, unknowns: int, survey: Callable[[], Survey]) -> bool:
+    def iterates(self, unknowns: int, survey: Callable[[], Survey] | None) -> bool:
         """Return whether to read the system for the iterative kind. The survey is taken only if it is needed."""

@@ -13,9 +13,12 @@ SHIFT = 1e-10  # of the diagonal, which keeps the coarsest solve finite if the m
 LONGEST_SOLVE, RESTART = 500, 50  # iterations of a Krylov method on a reduced system
 # Jacobi's counts do not depend on the ranks, and it needs only products, which one triangle can give.
 SMOOTHER = {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "jacobi"}
+SYMMETRIC_SMOOTHER = {"mg_levels_esteig_ksp_type": "cg"}  # GMRES would keep twenty vectors
 WIDE_SMOOTHER = {"mg_levels_ksp_max_it": 5, "mg_levels_ksp_chebyshev_esteig": "0,0.03,0,1.1"}
+# Chebyshev's polynomial magnifies the complex modes of convection, most of all on coarse levels. GMRES cannot.
+CONVECTIVE_SMOOTHER = {"mg_levels_ksp_type": "gmres", "mg_levels_ksp_max_it": 3}
 # The counts of a V-cycle grow with the levels. Those are so small that a W-cycle costs little more.
-ALGEBRAIC = {"pc_type": "gamg", "pc_gamg_threshold": 0.0, "pc_mg_cycle_type": "w"} | SMOOTHER
+ALGEBRAIC = {"pc_type": "gamg", "pc_gamg_threshold": 0.0, "pc_mg_cycle_type": "w"}
 
 
 def _under(prefix: str, settings: dict[str, Any]) -> dict[str, Any]:
@@ -26,11 +29,12 @@ def defaults(
     matrix: PETSc.Mat, levels: Levels | None, symmetric: bool, is_one_cycle: bool, most: int | None
 ) -> dict[str, Any]:
     """Return the options that hold unless the user has set them. A solve takes one cycle, or at `most` so many."""
-    cycle = ALGEBRAIC
+    smoother = SMOOTHER | (SYMMETRIC_SMOOTHER if symmetric else CONVECTIVE_SMOOTHER)
+    cycle = algebraic = ALGEBRAIC | smoother
     if levels:
         fine, coarse = levels.interpolation.getSize()
-        cycle = {"pc_type": "mg"} | SMOOTHER | (WIDE_SMOOTHER if coarse < SMALL_SHARE * fine else {})
-        cycle |= _under("mg_coarse_", ALGEBRAIC | {"ksp_type": "preonly", "mg_levels_ksp_max_it": 3})
+        cycle = {"pc_type": "mg"} | smoother | (WIDE_SMOOTHER if coarse < SMALL_SHARE * fine else {})
+        cycle |= _under("mg_coarse_", algebraic | {"ksp_type": "preonly", "mg_levels_ksp_max_it": 3})
     if is_one_cycle:
         return cycle | {"ksp_type": "preonly"}
     krylov = {

@@ -53,10 +53,13 @@ def flexible(step: Action, K: Action, weights: Array, r: Array, x: Array, krylov
         x[:] = labelled[:size]
 
 
-def brief(step: Action, K: Action, weights: Array, r: Array, x: Array, krylov: Krylov) -> Cycle:
-    """Advance x by the same method, for steps so cheap that to form and measure each iterate would cost more."""
-    krylov = krylov._replace(is_brief=True)
-    return krylov.solve("fgmres", lambda z: weights * K(z), lambda v: step(v / weights), weights * r, x)
+def brief(step: Action, is_linear: bool, K: Action, weights: Array, r: Array, x: Array, krylov: Krylov) -> Cycle:
+    """Advance x by the same method, for steps so cheap that to form and measure each iterate would cost more.
+
+    If the step is linear, GMRES finds the same x in half the memory, with one step more.
+    """
+    krylov, method = krylov._replace(is_brief=True), "gmres" if is_linear else "fgmres"
+    return krylov.solve(method, lambda z: weights * K(z), lambda v: step(v / weights), weights * r, x)
 
 
 def on_multiplier(method: str, S: Action, M: Gram, r: Array, krylov: Krylov) -> tuple[Array, Cycle]:

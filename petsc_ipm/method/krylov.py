@@ -47,9 +47,15 @@ class Krylov(NamedTuple):
 
     def solve(self, method: str, operator: Action, preconditioner: Action, b: Array, x: Array) -> Cycle:
         """Add the solution to x, which is up to date whenever `stops` is asked."""
-        failures, norms, start, length = list[SolveFailure](), list[float](), x.copy(), norm(self.comm, b)
+        failures, norms, start, length = (
+            list[SolveFailure](),
+            list[float](),
+            x if self.is_brief else x.copy(),
+            norm(self.comm, b),
+        )
         mat = PETSc.Mat().createPython(((len(b), None),) * 2, _Callback(operator, failures), comm=self.comm)
-        ksp, (z, rhs), built = PETSc.KSP().create(self.comm), mat.createVecs(), mat.createVecRight()
+        ksp, (z, rhs) = PETSc.KSP().create(self.comm), mat.createVecs()
+        built = z if self.is_brief else mat.createVecRight()
         rhs.setArray(b / length)
 
         def test(ksp: PETSc.KSP, iteration: int, residual: float) -> int:
@@ -81,12 +87,13 @@ class Krylov(NamedTuple):
                 ksp.setNormType(PETSc.KSP.NormType.NATURAL)
             elif self.is_brief:
                 ksp.setGMRESRestart(self.max_it)
+                ksp.setPCSide(PETSc.PC.Side.RIGHT)
             else:
                 _configure_gmres(ksp, self.max_it)
             ksp.solve(rhs, z)
             if self.is_brief:
                 x += length * values(z)
-            if method == "fgmres" and ksp.getConvergedReason() == Reason.DIVERGED_NANORINF:
+            if (method == "fgmres" or self.is_brief) and ksp.getConvergedReason() == Reason.DIVERGED_NANORINF:
                 failures.append(SolveFailure(Reason.DIVERGED_NANORINF, "The iterate contains NaN or infinity."))
             if failures:
                 raise failures.pop(0)

@@ -18,7 +18,7 @@ from petsc_ipm.plugin.machine import has_single_precision, memory_at_hand
 from petsc_ipm.plugin.report import Result, view
 from petsc_ipm.plugin.solve import Request, Solve
 from petsc_ipm.plugin.solver import Solver
-from petsc_ipm.strategy.kinds import Kind, Kinds
+from petsc_ipm.strategy.kinds import Kinds
 from petsc_ipm.strategy.reuse import Reuse
 from petsc_ipm.strategy.setup import Retry
 from petsc_ipm.systems.routes import Hints, read_system
@@ -59,8 +59,8 @@ def _falls_back(solver: Follower, result: Result) -> bool:
         return False
     if isinstance(solver.failure, OutOfMemory):
         return solver.kinds.falls_back(result.message.rstrip("."), lacks_memory=True)
-    name = "the iterative kind" if solver.kinds.kind is Kind.ITERATIVE else "single precision"
-    return solver.kinds.falls_back(f"{name} failed with {reason_name(result.reason)} after {result.iterations} steps")
+    seen = f"{solver.kinds.kind.value} failed with {reason_name(result.reason)} after {result.iterations} steps"
+    return solver.kinds.falls_back(seen)
 
 
 class Plugin:
@@ -174,7 +174,7 @@ class Plugin:
             _collect(pc, kinds)
             kinds.open(options, inner := InnerOptions.read(options.inner_prefix))
             system = read_system(pc, options, inner, self._hints, kinds, **forms)
-            if chosen := kinds.settle(system.symmetric, system.definite, system.is_well_scaled, bool(system.method)):
+            if chosen := kinds.settle(system.symmetric, system.definite and system.is_well_scaled):
                 return Follower(system, options, chosen, reuse, kinds)
             del system
 
@@ -183,8 +183,8 @@ class Plugin:
         options, solver = self._read_options(owner), self._solver
         # PETSc sets a PC up only when the second matrix changes, and not even then if it was told to reuse the PC.
         is_ready = solver and solver.has_seen(owner.getOperators()[0])
-        is_due = solver and (solver.reuse.is_due or solver.kinds.is_due()) and not is_lagged(_pc_of(owner))
-        del solver  # which may have to make room
+        is_due = solver and (solver.reuse.is_due or solver.kinds.is_due(is_built=True)) and not is_lagged(_pc_of(owner))
+        del solver  # which may have to make room for another
         if not self._failure and (is_due or not is_ready):
             self._set_up(owner)
         if options.monitor:
@@ -235,8 +235,8 @@ class Plugin:
             self._set_up(owner, afresh=True)
             first = result.after(first)
             request = request._replace(earlier_steps=first.iterations)
-        if solver and result.reason < 0 and solver.kinds.kind is Kind.ITERATIVE and not result.is_final:
-            result.message += f" {solver.kinds.advice}"
+        if solver and result.reason < 0 and not result.is_final:
+            result.message += solver.kinds.give_up()
         if solver:
             x, result = fall_back(solver, (x, result), attempt)
         return x, result.after(first)

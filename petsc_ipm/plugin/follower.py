@@ -44,6 +44,7 @@ class Follower(Solver):
         is_same, strategy = self._is_for(K, second), self.strategy
         source = self._source if is_same else MatAction(K)
         if not self.is_usable or not (is_same or is_lagged or (not afresh and self._may_serve(source))):
+            self.kinds.renew(np.inf)
             return False
         # Firedrake marks its operator as new at every solve, so compare the values themselves.
         self._change = change = self.system.change(source)
@@ -53,10 +54,11 @@ class Follower(Solver):
         for memory in self._memories.values() if change.size else ():
             memory.outdate(change)
         rebuilds = strategy.rebuilds(is_lagged, lambda: self._hindrance(K))
+        self.kinds.renew(change.size if rebuilds else 0)
         if is_lagged or not is_same:
             return not rebuilds
         rebuilds = strategy.suit_sequence(rebuilds, lambda: self._null_count() is not None)
-        return not self.kinds.is_due(change.size if rebuilds else None) and (not rebuilds or self._rebuild())
+        return not self.kinds.is_due(is_built=not rebuilds) and (not rebuilds or self._rebuild())
 
     def _rebuild(self) -> bool:
         change, self._change = self._change, Change()

@@ -55,6 +55,11 @@ def memory_at_hand(comm: MPI.Comm) -> float:
     return comm.size * max(comm.allreduce(share, MPI.MIN), 0)
 
 
+def vectors_at_hand(K: PETSc.Mat) -> float:
+    """Return how many more vectors of an operator's size would fit."""
+    return memory_at_hand(K.comm.tompi4py()) / (np.dtype(float).itemsize * K.getSize()[0])
+
+
 @cache
 def has_single_precision() -> bool:
     """Return whether MUMPS can factor in single precision, by trying it on one number."""

@@ -19,7 +19,7 @@ from petsc_ipm.verdict.backward import BackwardError
 from petsc_ipm.verdict.causes import caveat, nearly_singular, needs_penalty, unconfirmed
 from petsc_ipm.verdict.compatibility import PROJECTION_ERROR, Defect
 from petsc_ipm.verdict.inexact import Forcing
-from petsc_ipm.verdict.stopping import STALLED_ROUNDING, Residuals
+from petsc_ipm.verdict.stopping import ROUNDING, STALLED_ROUNDING, Residuals
 
 USELESS_GUESS = 1e30  # times the load: it would cost steps to remove, and its squares might overflow
 
@@ -51,7 +51,6 @@ class Solve:
         if USELESS_GUESS * self._unit < largest(system.comm, self._x / weights) < np.inf:
             self._x[:] = 0
         self._x /= self._unit
-        self._first_p = self._x[system.p].copy()
         self._result, self._stages, self._reported = Result(), list[Stage](), -1
         self._memory = solver.memory(request.transposed)
         if request.earlier_steps:
@@ -112,8 +111,9 @@ class Solve:
         request, memory = self._request, self._memory
         # Exact steps find a null constant by themselves, and keep it out of p. Cycles would take long to do either.
         constant = self._solver.null_constant(request.transposed)
-        given, net = b.copy(), null.part(system, constant if may_project else [], b[system.p])
-        b[system.p] -= system.gram.mult(net) if constant else 0
+        if constant:
+            given, first_p = b.copy(), self._x[system.p].copy()
+            b[system.p] -= system.gram.mult(net := null.part(system, constant * may_project, b[system.p]))
         if memory and self._solver.strategy.suits_sequence:  # Its larger ρ magnifies rounding in the null multipliers.
             memory.null_multipliers(self._solver.exact_step(request.transposed))
         # The loads of an outer Krylov method are orthogonal, so earlier ones are no guide.
@@ -124,8 +124,10 @@ class Solve:
         stage = self._stage(b, self._x, role, self._make_compatible if may_project else None)
         result.reason, result.has_doubts = stage.run(), stage.course.acceptance.has_doubts
         if constant:
-            self._x[system.p] -= null.part(system, constant, system.gram.mult(self._x[system.p] - self._first_p))
-            self._judge(Defect(system, given, stage.x, stage.now, net, self._unit, request.transposed), stage)
+            self._x[system.p] -= null.part(system, constant, system.gram.mult(self._x[system.p] - first_p))
+            defect = Defect(system, given, stage.x, stage.now, net, self._unit, request.transposed)
+            if defect.size * system.scale**0.5 > ROUNDING * EPS * stage.now.data:
+                self._judge(defect, stage)
         if options.its or self._solver.strategy.plan.is_whole:
             return
         if memory and recalls:
@@ -188,13 +190,12 @@ class Solve:
 
     def _judge(self, defect: Defect, stage: Stage) -> None:
         """Note a part that is removed from the data, and warn or fail if it is more than rounding."""
-        if defect.size:
-            result = self._result
-            result.is_projected = True
-            result.decisions.append(f"removed from the constraint's data: a part of norm {defect.size:.2e}")
-            # A later projection only removes what an inexact first one left.
-            if not (result.warnings or defect.is_negligible(stage.test, self._request.is_nested)):
-                result.warnings.append(defect.judge())
+        result = self._result
+        result.is_projected = True
+        result.decisions.append(f"removed from the constraint's data: a part of norm {defect.size:.2e}")
+        # A later projection only removes what an inexact first one left.
+        if not (result.warnings or defect.is_negligible(stage.test, self._request.is_nested)):
+            result.warnings.append(defect.judge())
 
     def _make_compatible(self, stage: Stage) -> None:
         """Remove from the data the part of the stalled defect that lies outside DV."""

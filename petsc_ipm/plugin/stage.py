@@ -13,6 +13,7 @@ from petsc_ipm.linalg.arrays import Array, anywhere, norm
 from petsc_ipm.method import drivers
 from petsc_ipm.method.krylov import Krylov
 from petsc_ipm.options import Options
+from petsc_ipm.plugin.machine import vectors_at_hand
 from petsc_ipm.plugin.memory import Guess
 from petsc_ipm.plugin.solver import Solver
 from petsc_ipm.strategy.course import Course, Move, Refinement
@@ -66,7 +67,8 @@ class Stage:
             floor=role.floor,
         )
         course = Refinement if solver.strategy.plan.is_whole else Course
-        self.course = course(solver.strategy, options, self.test, make_compatible is not None, bool(role.recalled))
+        room = partial(vectors_at_hand, solver.system.K.mat)
+        self.course = course(solver.strategy, options, self.test, bool(make_compatible), bool(role.recalled), room)
         self.b, self.x, self.is_first, self.solves, self._move = b, x, role.is_first, 0, Move.STEP
         self._given = b if make_compatible is None else b.copy()  # whose rounding errors a projection leaves behind
         self.history: list[float] = []  # ‖Du − g‖ after each inner solve
@@ -184,17 +186,18 @@ class Stage:
 
     def _brief(self) -> None:
         system, course = self._system, self.course
+        length = course.cycle_length(self.solves)
+        is_linear = self._solver.strategy.has_linear_step and length == course.cycle_length(self.solves + 1)
 
         def stops(reductions: list[float], _: float) -> bool | None:
-            if not (ends := course.ends_brief_cycle(self.now, reductions, self.solves)):
+            ends = course.ends_brief_cycle(self.now, reductions)
+            if is_linear or not (ends or len(reductions) > length):  # The last step is recorded when x is measured.
                 self._record(reductions[-1])
             return ends
 
         K, weights = self._solver.product(self._transposed), system.join(1, course.defect_weight(self.now))
-        krylov = Krylov(system.comm, course.cycle_length(self.solves), stops)
-        drivers.brief(self._step, K, weights * system.balance, self.r, self.x, krylov)
-        if self.solves == len(self.history):  # and otherwise the next look measures it
-            self._measure()
+        weights *= system.balance
+        drivers.brief(self._step, is_linear, K, weights, self.r, self.x, Krylov(system.comm, length, stops))
 
     def _on_multiplier(self) -> None:
         system, course = self._system, self.course

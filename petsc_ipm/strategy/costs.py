@@ -23,6 +23,7 @@ CONVECTION = 2.5  # the factor on those where A is not symmetric
 MORE_KERNELS = 3e8  # to load, whatever the size
 # Bytes: for an entry of the factor with MUMPS's workspace, and of the matrix with what reading it takes.
 FACTOR_BYTES, ASSEMBLY_BYTES, EQUILIBRATION_BYTES = 11, 20, 80
+UNSURE = 3  # the factor by which the estimate of the factor's entries may be wrong
 
 
 class Cost(NamedTuple):
@@ -31,8 +32,8 @@ class Cost(NamedTuple):
     set_up: float
     solve: float
 
-    def of(self, solves: float) -> float:
-        return self.set_up + solves * self.solve
+    def of(self, solves: float, is_set_up: bool = False) -> float:
+        return self.set_up * (not is_set_up) + solves * self.solve
 
 
 class Factors(NamedTuple):
@@ -58,10 +59,23 @@ class Factors(NamedTuple):
         set_up = reading + (DENSE_FLOP * self.flops + FACTOR_ENTRY * self.entries) / speed + FACTOR_ROW * survey.rows
         return Cost(set_up, (SINGLE_STEPS if single else DOUBLE_STEPS) * step)
 
+    def _bytes(self, factor: float) -> float:
+        reading = EQUILIBRATION_BYTES if self.survey.is_algebraic else ASSEMBLY_BYTES
+        return factor * FACTOR_BYTES * self.entries + reading * self.survey.entries
+
     @property
     def bytes(self) -> float:
-        reading = EQUILIBRATION_BYTES if self.survey.is_algebraic else ASSEMBLY_BYTES
-        return FACTOR_BYTES * self.entries + reading * self.survey.entries
+        """The memory that it should take."""
+        return self._bytes(1)
+
+    @property
+    def least_bytes(self) -> float:
+        """With less than this it cannot fit. Between here and `most_bytes`, only MUMPS's analysis can tell."""
+        return self._bytes(self.survey.is_of_mesh / UNSURE)
+
+    @property
+    def most_bytes(self) -> float:
+        return self._bytes(UNSURE)
 
 
 def iteration(survey: Survey) -> float:

@@ -57,15 +57,22 @@ class Move(Enum):
 
 def step_limit(options: Options, strategy: Strategy | None) -> int:
     """Return the most inner solves that a stage may take."""
-    is_uzawa = options.lam == 0 or (strategy and strategy.has_cheap_steps)
-    return options.max_it or (UZAWA_STEP_LIMIT if is_uzawa else STEP_LIMIT)
+    if options.lam == 0 or (strategy and strategy.has_cheap_steps):
+        return options.max_it or UZAWA_STEP_LIMIT
+    return int(min(options.max_it or STEP_LIMIT, strategy.most_iterations if strategy else inf))
 
 
 class Course:
     """Steers one stage by its residuals, and keeps each change of course with its reason."""
 
     def __init__(
-        self, strategy: Strategy, options: Options, test: StoppingTest, may_project: bool, must_step: bool = False
+        self,
+        strategy: Strategy,
+        options: Options,
+        test: StoppingTest,
+        may_project: bool,
+        must_step: bool = False,
+        room: Callable[[], float] = lambda: inf,
     ) -> None:
         if options.acceleration == "cg" and not strategy.traits.symmetric:
             raise IPMError(f"{options.flag('acceleration')} cg needs a symmetric operator. Use gmres or auto.")
@@ -73,7 +80,7 @@ class Course:
         self.acceptance = Acceptance(test.backward_tolerance, not strategy.inexactness, test.is_well_scaled)
         self.decisions: list[str] = []
         self._must_step, self._limit = must_step, step_limit(options, strategy)
-        self._pace = Pace(self._limit, strategy.most_iterations)
+        self._pace = Pace(self._limit, strategy.most_iterations, room)
         self.method = "cg" if options.acceleration == "cg" else "gmres"  # on the multiplier
         self._is_balanced = strategy.plan.rho == strategy.plan.lam  # whether steps satisfy the first equation
         self._move: Move | None = None
@@ -247,11 +254,10 @@ class Course:
         """Return the factor by which the residuals must yet fall."""
         return max(now.momentum / self._test.momentum_target(now), now.constraint / self._test.constraint_target(now))
 
-    def ends_brief_cycle(self, start: Residuals, reductions: list[float], solves: int) -> bool | None:
+    def ends_brief_cycle(self, start: Residuals, reductions: list[float]) -> bool | None:
         """Answer `Krylov.stops` for a cycle of cheap steps, of which only the start has been measured."""
         self._pace.note(reductions)
-        is_done = reductions[-1] * max(self._gap(start), LEAST_CYCLE_GAIN) <= CYCLE_AIM
-        return is_done or solves >= self._limit or len(reductions) > self._pace.length or None
+        return reductions[-1] * max(self._gap(start), LEAST_CYCLE_GAIN) <= CYCLE_AIM or None
 
     def _review(self, now: Residuals, solves: int) -> None:
         """After such a cycle, call for the first stage if only the defect is stuck, or give up if it is too slow."""

@@ -1,45 +1,50 @@
-"""The pace of FGMRES on cheap steps: how long its cycles are, and when it is too slow to go on."""
+"""The pace of GMRES on cheap steps: how long its cycles are, and when it is too slow to go on."""
 
+from collections.abc import Callable
+from functools import cached_property
 from math import inf, log
 
-# A cycle's length, at first and at most. It keeps two vectors an iteration, and a restart forgets the slow modes.
-FIRST_LENGTH, LONGEST = 30, 120
-POOR_CYCLE, FLAT_CYCLE = 0.03, 0.9  # what a whole cycle leaves if it calls for a longer one, and its last half if flat
+# A restart forgets the slow modes, but each iteration works on all the vectors before it.
+SHORTEST, FIRST_LENGTH, LONGEST = 20, 40, 160
+VECTORS_A_STEP = 4  # FGMRES keeps two and GMRES one, and neither should take all that fits
+POOR_RATE, FLAT_RATE = 0.88, 0.995  # what a step leaves of the residual if a longer cycle is due, and if it is stuck
 TRIAL = 0.15  # of a factorisation's cost is spent before a forecast counts, since GMRES often gathers speed
 HOPELESS = 10  # times the limit on the steps
 
 
 class Pace:
-    """Follows the cycles of one stage. `budget` is the number of steps that a factorisation would cost."""
+    """Follows the cycles of one stage.
 
-    def __init__(self, limit: int, budget: float) -> None:
-        self._limit, self._budget, self.length = limit, budget, FIRST_LENGTH
-        self._reductions = [1.0]
+    `budget` is the number of steps that a factorisation would cost, and `room` gives that of the vectors that fit.
+    """
+
+    def __init__(self, limit: int, budget: float, room: Callable[[], float]) -> None:
+        self._limit, self._budget, self._room = limit, budget, room
+        self._rate: float | None = None  # of the last half of the cycle, if that has run its whole length
+
+    def _fitting(self, length: int) -> int:
+        return int(max(SHORTEST, min(length, LONGEST, self._room() / VECTORS_A_STEP)))
+
+    @cached_property
+    def length(self) -> int:
+        """That of the next cycle."""
+        return self._fitting(FIRST_LENGTH)
 
     def note(self, reductions: list[float]) -> None:
-        """Take note of FGMRES's estimates so far in this cycle."""
-        self._reductions = reductions
-
-    def _last_half(self) -> tuple[float, int]:
-        """Return what the last half of the cycle left of the residual, and its steps."""
-        steps = max(len(self._reductions) // 2, 1)
-        return self._reductions[-1] / self._reductions[-1 - steps], steps
-
-    @property
-    def _was_whole(self) -> bool:
-        return len(self._reductions) > self.length
+        """Take note of the estimates so far in this cycle."""
+        half, is_whole = self.length // 2, len(reductions) > self.length
+        self._rate = (reductions[-1] / reductions[-1 - half]) ** (1 / half) if is_whole else None
 
     @property
     def is_flat(self) -> bool:
-        return self._was_whole and self._last_half()[0] > FLAT_CYCLE
+        return (self._rate or 0) > FLAT_RATE
 
     def gives_up(self, taken: int, gap: float) -> bool:
         """Close a cycle, and return whether it is no use trying to lower the residual by the factor that is left."""
-        if not self._was_whole:
+        if not (rate := self._rate):
             return False
-        share, steps = self._last_half()
-        left = steps * log(max(gap, 1)) / -log(max(share, 1e-300)) if share < 1 else inf
-        is_hopeless = self.length == LONGEST and left > HOPELESS * self._limit
-        if self._reductions[-1] > POOR_CYCLE:
-            self.length = min(2 * self.length, LONGEST)
+        left, before = log(max(gap, 1)) / -log(rate) if rate < 1 else inf, self.length
+        if rate > POOR_RATE:
+            self.length = max(before, self._fitting(2 * before))
+        is_hopeless = self.length == before and left > HOPELESS * self._limit
         return is_hopeless or (left > self._budget and taken >= TRIAL * self._budget)

@@ -150,7 +150,7 @@ class Reuse:
         if self.refusal or self._trouble:
             return self.refusal or self._trouble
         if not self.cost:
-            return "an iterative inner solver costs less to set up than a step"
+            return "an iterative inner solver is cheap to set up"
         if self._was_lagged:
             return "PETSc's lag has run out"
         if not self.change <= LARGEST_CHANGE:

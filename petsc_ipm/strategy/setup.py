@@ -170,7 +170,7 @@ class Strategy:
         options, direct, boost = self._options, self._inner.direct, self._boost * rise
         self.traits, self._is_stale, self._was_slow = traits, False, self._was_slow or rise > 1
         self._choose_inner(traits)
-        factors = RETRIES if options.chooses_rho and options.lam is None and direct else (1,)
+        factors = RETRIES if options.chooses_rho and options.lam is None and direct and not self._is_tentative else (1,)
         for factor in factors:
             self._choose_penalty(boost * factor)
             self._error = self._try(attempt)
@@ -183,9 +183,14 @@ class Strategy:
                 return
         raise SolveFailure(PC_FAILED, singular(options))
 
+    @property
+    def _is_tentative(self) -> bool:
+        """Whether a surer kind follows a failure, which is then not worth a second attempt."""
+        return self._inner.most_iterations is not None
+
     def _try(self, attempt: Callable[[Plan], float | None]) -> float:
         """Return the error of the present plan, with pivoting if that proves necessary."""
-        may_pivot = self._inner.direct and not self.plan.pivot
+        may_pivot = self._inner.direct and not (self.plan.pivot or self._is_tentative)
         try:
             error = attempt(self.plan) or 0.0
         except ZeroPivot:
@@ -227,9 +232,9 @@ class Strategy:
         method, lam = self.traits.method, options.lam
         if method and method.is_uzawa:
             lam = lam or 0.0
-        if method and (lam == 0 or not method.is_uzawa):
-            kind = "one cycle" if method.is_uzawa else "a reduced system"
-        suits = "Uzawa's method" if lam == 0 and not method else kind
+        suits = "Uzawa's method" if lam == 0 else "a reduced system" if method and not method.is_uzawa else kind
+        if lam == 0 and method and options.acceleration in ("auto", "fgmres") and options.its in (None, 1):
+            suits = "one cycle"
         ratio, limit = RATIOS[suits]
         default = max(ratio * scale, min(SMOOTH_RATIO * self.traits.smooth_scale, limit * scale))
         suits += " and the smoothest fields" * (default > ratio * scale)
@@ -278,8 +283,13 @@ class Strategy:
         return bool(self.traits.method and self.traits.method.is_uzawa)
 
     @property
+    def has_linear_step(self) -> bool:
+        """Whether such a cycle is known to hold no Krylov method."""
+        return self.plan.symmetric and not any(name.endswith("ksp_type") for name in self._inner.given)
+
+    @property
     def most_iterations(self) -> float:
-        """Those of the iterative kind that cost as much as the factorisation to which it could fall back."""
+        """The inner iterations of a solve that cost as much as the kind to which it could fall back."""
         return self._inner.most_iterations or inf
 
     @property

@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, MatAction, inverse, norm, probe, sums
+from petsc_ipm.linalg.arrays import Array, MatAction, fill_zeros, inverse, norm, probe, sums
 from petsc_ipm.linalg.gram import gram_from_matrix
 from petsc_ipm.options import Options
 from petsc_ipm.survey import Method
@@ -32,10 +32,11 @@ class BlockRoute:
         if not (A and Bt and B and (space := forms.linear_space(primal[0]))):
             raise Unsuitable
         self._A, self._Bt, self._B, self._minus_C = A, Bt, B, forms.block(multiplier, multiplier)
-        self._M, self._P, self._fixed = forms.gram(field), forms.penalty(primal, field), forms.fixed(primal)
+        self._M, self._fixed = forms.gram(field), forms.fixed(primal)
         self._cells, self._multiplier_cells, unit = forms.cells(primal[0]), forms.cells(field), forms.unit(field)
         self._constant = None if unit is None else averaged(self._multiplier_cells, unit)
-        self._translation = averaged(self._cells, np.repeat(space.embedding.sum(axis=1), self._cells.block_size))
+        ones = np.repeat(space.embedding.sum(axis=1), self._cells.block_size)
+        self._translation = averaged(self._cells, ones) if forms.has_mass_term(primal) else None
         self._assembly = Condensation(self._cells, self._fixed, forms.compile, self._comm, space, keeps_interior=True)
 
     def read(self) -> System:
@@ -47,10 +48,10 @@ class BlockRoute:
         factor, lower, upper = self._constraint(sign, weights)
         corner = self._minus_C and MatAction(self._minus_C.matrix())
 
-        compliance = cell_means(self._cells, self._P.diagonal() * inverse(diagonal))
-        scale, local = natural_scale(comm, compliance, options.chooses_rho)
         plain = self._M.matrix()
-        M = plain if local is None else self._weighted(plain, 1 / local)
+        compliance = self._compliance(lower.mat, plain, weights)
+        scale, local = natural_scale(comm, compliance, options.chooses_rho)
+        M = plain if local is None else matrices.scaled(plain, local**-0.5, local**-0.5)
 
         def B(u: Array, transposed: bool) -> Array:
             return upper(u, True) if transposed and upper else lower(u)
@@ -61,7 +62,8 @@ class BlockRoute:
         def penalise(_: float, __: bool, symmetric: bool) -> Penalised:
             runs = ((cells, part if sign > 0 else -part) for cells, part in self._A.cell_matrices())
             matrix, levels = self._assembly.assemble(runs, symmetric)
-            A, schur = MatAction(matrix), self._weighted(plain, scale * compliance if options.chooses_rho else 1.0)
+            root = (scale * compliance) ** 0.5 if options.chooses_rho else None
+            A, schur = MatAction(matrix), matrices.scaled(plain, root, root)
             if corner:
                 schur.axpy(-scale * factor, corner.mat, matrices.DIFFERENT)
 
@@ -107,14 +109,21 @@ class BlockRoute:
             return factor, lower, None
         return factor, lower, MatAction(matrices.scale(self._Bt.matrix(), sign * free))
 
-    def _weighted(self, M: PETSc.Mat, by_cell: Array | float) -> PETSc.Mat:
-        """Return about the Gram matrix of an inner product with this weight on each cell."""
-        root = averaged(self._multiplier_cells, np.reshape(by_cell, (-1, 1))) ** 0.5
-        return matrices.scaled(M, root, root)
+    def _compliance(self, B: PETSc.Mat, M: PETSc.Mat, weights: Weights) -> Array:
+        """Return the size of B diag(A)⁻¹Bᵀ over M in each row, which is about that of one over the viscosity."""
+        scaled = matrices.scaled(B, columns=1 / weights.size)
+        starts, _, entries = scaled.getValuesCSR()
+        scaled.destroy()
+        ratios = matrices.row_sums(starts, np.square(entries, out=entries)) * inverse(matrices.diagonal(M))
+        if (cells := self._multiplier_cells).is_interior.all():  # Its basis functions may differ widely in this.
+            ratios = averaged(cells, cell_means(cells, ratios)[:, None])
+        return fill_zeros(self._comm, ratios)
 
     def _mass(self, sign: float, diagonal: Array) -> Array | None:
         """Return about the diagonal of a mass term, if A has one that counts. It is what acts on a translation."""
         comm, cells, translation = self._comm, self._cells, self._translation
+        if translation is None:
+            return None
         lumped = sign * translation * self._A(translation)
         mass, trace, rows = sums(comm, lumped.sum(), diagonal.sum(), len(diagonal))
         if not is_notable(mass / trace, int(rows)):

@@ -130,6 +130,9 @@ class Discretisation(Protocol):
     def mesh_size(self) -> tuple[int, int, int, int]:
         """Return the mesh's dimension, and its cells, vertices and boundary facets over all ranks."""
 
+    def has_mass_term(self, primal: Fields) -> bool:
+        """Return whether A acts on u itself, and not only on its derivatives."""
+
     def smooth_field(self, primal: Fields) -> Array | None:
         """Return a u that varies on the scale of the domain, if A has a mass term."""
 

@@ -74,7 +74,8 @@ def read_system(
     else:
         rows = multiplier_rows(entries() if source else K, fields(), options)
     if hints.penalty:
-        return SuppliedRoute(K, rows, *hints.penalty, hints.gram).read()
+        iterates = bool(chooser and chooser.iterates(K.getSize()[0], None))
+        return SuppliedRoute(K, rows, *hints.penalty, hints.gram, iterates).read()
     given = hints.gram or K.query("ipm_gram")
     is_in_second = not given and second != source and has_entries(second)
     gram = partial(_gram_in, second, rows) if is_in_second else lambda: given
@@ -143,6 +144,7 @@ def _from_forms(
         survey = partial(surveys.of_forms, forms, chosen, has_penalty, comm=K.comm.tompi4py())
         return best() if chooser and chooser.iterates(K.getSize()[0], lambda: survey(best())) else None
 
+    best = None
     with suppress(Unsuitable):
         route = VariationalRoute(MatAction(K), options, inner, forms, chosen)
         if (best := method(has_penalty=True)) is None:
@@ -150,7 +152,8 @@ def _from_forms(
         if not best.is_uzawa:
             route.reduce(best)
             return route.read()
-    if (best := method(has_penalty=False)) is Method.LINEAR and not options.lam:
+    best = best if best and best.is_uzawa else method(has_penalty=False)
+    if best is Method.LINEAR and not options.lam:
         with suppress(Unsuitable):
             return BlockRoute(MatAction(K), options, forms, chosen[0]).read()
     if forms.insists_on_penalty and not best:

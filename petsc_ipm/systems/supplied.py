@@ -8,6 +8,7 @@ from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, norm, probe
 from petsc_ipm.linalg.entries import has_entries, to_aij
 from petsc_ipm.linalg.gram import gram_from_matrix
+from petsc_ipm.survey import Method
 from petsc_ipm.systems.saddle import FAIR_SPREAD_OF_GUESS, Penalised, Split, System
 from petsc_ipm.systems.scaling import Weights, constraint_scale, natural_scale
 
@@ -15,11 +16,16 @@ from petsc_ipm.systems.scaling import Weights, constraint_scale, natural_scale
 class SuppliedRoute:
     """Forms A + λP from the user's matrices A and P = BᵀM⁻¹B."""
 
-    def __init__(self, K: PETSc.Mat, is_multiplier: Mask, A: PETSc.Mat, P: PETSc.Mat, M: PETSc.Mat | None) -> None:
+    def __init__(
+        self, K: PETSc.Mat, is_multiplier: Mask, A: PETSc.Mat, P: PETSc.Mat, M: PETSc.Mat | None, iterates: bool
+    ) -> None:
         self._K, self._comm, self._split = MatAction(K), K.comm.tompi4py(), Split(is_multiplier)
         primal, multipliers = int(np.sum(~is_multiplier)), int(is_multiplier.sum())
         self._A, self._P, self._M = A, P, M or matrices.diagonal_matrix(np.ones(multipliers), self._comm)
         self._matrix: PETSc.Mat | None = None
+        self._method = Method.ALGEBRAIC if iterates else None
+        if iterates and not has_entries(A):
+            raise IPMError("Algebraic multigrid needs the entries of the matrix A given to setPenaltyOperator().")
         for name, mat, n in ("A", A, primal), ("P", P, primal), ("M", self._M, multipliers):
             if anywhere(self._comm, mat.getLocalSize() != (n, n)):
                 raise IPMError(f"The matrix {name} must be square, and split between ranks as its unknowns are in K.")
@@ -36,7 +42,7 @@ class SuppliedRoute:
 
         stiffness = np.abs(matrices.diagonal(self._A))
         weights = Weights.of(comm, stiffness, np.zeros(len(stiffness), dtype=bool))
-        gram = gram_from_matrix(to_aij(self._M))
+        gram = gram_from_matrix(to_aij(self._M), bool(self._method))
         if (found := constraint_scale(comm, weights, B, Bt, MatAction(self._P), gram, [slice(None)])) is None:
             raise IPMError(
                 "The matrix P given to setPenaltyOperator() is not BᵀM⁻¹B, where M is the matrix given to "
@@ -58,6 +64,8 @@ class SuppliedRoute:
             weights=weights,
             scale=scale,
             fair_spread=FAIR_SPREAD_OF_GUESS,
+            method=self._method,
+            constant=np.ones(len(found)),
             hold_constraint=lambda: None,
             penalise=lambda lam, *_: Penalised(self._sum(lam), gram),
         )

@@ -76,4 +76,4 @@ def of_entries(K: PETSc.Mat, is_multiplier: Mask) -> Survey:
         if sizes[-1] > min(SPATIAL_GROWTH * sizes[RADIUS // 2 - 1], FULL_BALL * rows):
             dimension = 3
             break
-    return Survey(rows, entries, dimension, 1.0, True, Method.ALGEBRAIC, primal_entries)
+    return Survey(rows, entries, dimension, 1.0, True, Method.ALGEBRAIC, primal_entries, is_of_mesh=False)
