@@ -31,6 +31,7 @@ bench:
 bench-all:
 	$(RUN) python benchmarks/direct.py --ngsolve
 	$(RUN) python benchmarks/pairs.py
+	$(RUN) python benchmarks/iterative.py
 	$(RUN) python benchmarks/sequences.py
 	$(RUN) python benchmarks/scaling.py
 

@@ -48,6 +48,11 @@ def _constant_pressure(problem: Problem) -> fd.MixedVectorSpaceBasis:
 
 def ipm(problem: Problem) -> Solve:
     """This solver, with default options."""
+    return _mixed(problem, petscrc.parameters("direct") | {"pc_ipm_inner": "auto"})
+
+
+def ipm_direct(problem: Problem) -> Solve:
+    """This solver, always with a factorisation."""
     return _mixed(problem, petscrc.parameters("direct"))
 
 

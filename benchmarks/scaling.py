@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 # For each line of the plot: the method, kind, dimension, degree, and cells a side with the levels below them.
 SQUARES = [(32, 2), (64, 3), (128, 4), (256, 5)]
 LINES = {
-    "Stokes P4, direct": ("ipm", "stokes", 2, 4, [(cells, 0) for cells, _ in SQUARES]),
+    "Stokes P4, direct": ("ipm_direct", "stokes", 2, 4, [(cells, 0) for cells, _ in SQUARES]),
     "Stokes P4, multigrid": ("ipm_multigrid", "stokes", 2, 4, SQUARES),
     "Stokes P4, matfree": ("ipm_matfree", "stokes", 2, 4, SQUARES),
     "Stokes P4, Schur fieldsplit with multigrid": ("schur_multigrid", "stokes", 2, 4, SQUARES[:3]),
-    "Darcy RT1 in 3D, direct": ("ipm", "div", 3, 1, [(12, 0), (20, 0), (32, 0)]),
+    "Darcy RT1 in 3D, direct": ("ipm_direct", "div", 3, 1, [(12, 0), (20, 0), (32, 0)]),
     "Darcy RT1 in 3D, multigrid": ("ipm_multigrid", "div", 3, 1, [(12, 2), (20, 2), (32, 3), (48, 4)]),
 }
 # The kind, dimension, degree, cells a side of the coarsest mesh, and most refinements.
@@ -29,12 +29,12 @@ PAIRS = {
 }
 # Stokes flow with each kind of inner solver: the method, kind, degree and further options.
 INNER_SOLVERS = {
-    "Scott–Vogelius P4, a factorisation": ("ipm", "stokes", 4, ""),
-    "The same in single precision": ("ipm", "stokes", 4, "-ipm_pc_precision single"),
+    "Scott–Vogelius P4, a factorisation": ("ipm_direct", "stokes", 4, ""),
+    "The same in single precision": ("ipm_direct", "stokes", 4, "-ipm_pc_precision single"),
     "Scott–Vogelius P4, one multigrid cycle": ("ipm_multigrid", "stokes", 4, "-ipm_ksp_type preonly"),
-    "Taylor–Hood, λ = 0, a factorisation": ("ipm", "taylor-hood", 2, "-pc_ipm_lambda 0"),
+    "Taylor–Hood, λ = 0, a factorisation": ("ipm_direct", "taylor-hood", 2, "-pc_ipm_lambda 0"),
     "The same with one multigrid cycle": (
-        "ipm",
+        "ipm_direct",
         "taylor-hood",
         2,
         "-pc_ipm_lambda 0 -ipm_ksp_type preonly -ipm_pc_type mg",
@@ -91,7 +91,7 @@ def iterations() -> None:
 def ranks() -> None:
     """Tabulate the speed-up on two ranks, and the steps and communication on up to eight."""
     rows = []
-    for method, cells, levels in ("ipm", 64, 0), ("ipm", 128, 0), ("ipm_multigrid", 128, 4):
+    for method, cells, levels in ("ipm_direct", 64, 0), ("ipm_direct", 128, 0), ("ipm_multigrid", 128, 4):
         one, two = (launch(method, 2, 4, cells, "--levels", levels, "--repeats", 2, ranks=n)["time"] for n in (1, 2))
         # Two copies of the one-rank run, side by side, show what the machine's two cores can give.
         with ThreadPoolExecutor() as pool:
@@ -101,7 +101,7 @@ def ranks() -> None:
     table(["", "One rank, s", "Two ranks, s", "Speed-up", "Speed-up of two separate runs"], rows)
 
     rows = []
-    for method, levels in ("ipm", 0), ("ipm_multigrid", 2):
+    for method, levels in ("ipm_direct", 0), ("ipm_multigrid", 2):
         for n in 1, 2, 4, 8:
             run = launch(method, 2, 4, 32, "--levels", levels, "--cold", "-log_view", ranks=n)
             # The last stage of the log is a second solve. Its columns 7 and 9 are messages and reductions.

@@ -1,4 +1,4 @@
-"""Pictures of 2D fields. Each rank draws its own cells, and only the pixels are combined."""
+"""Pictures of 2D fields, and of sections through 3D ones. Ranks share nothing but pixels."""
 
 from pathlib import Path
 
@@ -52,3 +52,23 @@ def draw(path: Path, mesh: fd.MeshGeometry, panels: dict[str, Expr], signed: boo
     if comm.rank == 0:
         imsave(path, pixels)
     fd.PETSc.Sys.Print(f"Wrote {path}", comm=comm)
+
+
+def draw_section(path: Path, u: fd.Function, p: fd.Function, pixels: int = 360) -> None:
+    """Save the speed with streamlines, and the pressure, in the plane halfway up a 3D flow."""
+    mesh = u.function_space().mesh()
+    low, high = bounds(mesh.comm, mesh.coordinates.dat.data_ro)
+    aspect = min((high[1] - low[1]) / (high[0] - low[0]), 2)
+    x, y = (np.linspace(low[i], high[i], max(int(count), 2)) for i, count in enumerate((pixels, pixels * aspect)))
+    points = np.stack(np.meshgrid(x, y, (low[2] + high[2]) / 2), axis=-1).reshape(-1, 3)
+    sample = fd.PointEvaluator(mesh, points, tolerance=1e-6, missing_points_behaviour="ignore").evaluate
+    velocity, pressure = sample(u).reshape(len(y), len(x), 3), sample(p).reshape(len(y), len(x))
+    if mesh.comm.rank == 0:
+        figure = Figure((10, 2 * (8.5 * aspect + 0.6)), dpi=100, layout="constrained")
+        panels = ("speed", np.linalg.norm(velocity, axis=2), "viridis"), ("pressure", pressure, "coolwarm")
+        for axes, (title, values, colours) in zip(figure.subplots(2), panels, strict=True):
+            axes.set(title=title, aspect="equal", facecolor="0.75")
+            figure.colorbar(axes.contourf(x, y, values, 40, cmap=colours), ax=axes, shrink=0.9, pad=0.02)
+        figure.axes[0].streamplot(x, y, *velocity.transpose(2, 0, 1)[:2], color="white", linewidth=0.5, arrowsize=0.6)
+        figure.savefig(path)
+    fd.PETSc.Sys.Print(f"Wrote {path}", comm=mesh.comm)

@@ -17,6 +17,15 @@ def test_demo_on_two_ranks(tmp_path):
     assert "stokes_0.pvtu" in (tmp_path / "output/stokes.pvd").read_text()
 
 
+def test_flow_round_spheres_turns_to_multigrid_by_itself(tmp_path):
+    output = run("examples/spheres.py", "--refine", 0, "-ksp_view", cwd=tmp_path, ranks=2)
+    assert "kind: iterative, as a factorisation" in output
+    assert number(output, "CONVERGED_RTOL iterations") <= 100
+    assert number(output, "Inflow") == pytest.approx(4 / 9, rel=1e-4)
+    assert abs(number(output, "less outflow")) < 1e-11
+    assert (tmp_path / "output/spheres.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_multigrid_preset_and_mesh_as_saved_on_windows(tmp_path):
     for source, encoding in (ROOT / "petscrc/multigrid.opts", "utf-16"), (MESHES / "strip-2.2.msh", "utf-8-sig"):
         (tmp_path / source.name).write_text(source.read_text(), encoding, newline="\r\n")

@@ -46,6 +46,7 @@ OPTIONS = {
     "max_it": [20],
     "its": [4],
     "acceleration": ["auto", "none", "cg", "gmres"],
+    "inner": ["auto", "direct", "iterative"],
     "reuse": ["auto", "never"],
     "inexact": ["false"],
     "condense": ["auto", "true", "false"],
@@ -113,7 +114,7 @@ def test_log_events_keep_their_names():
     assert [event.getPerfInfo()["count"] for event in events] == [count + 1 for count in before]
 
 
-@pytest.mark.parametrize("name", ["direct", "multigrid", "hcurl", "matfree", "newton"])
+@pytest.mark.parametrize("name", ["direct", "multigrid", "hcurl", "matfree", "newton", "iterative"])
 def test_preset_is_found_by_name(name, tmp_path):
     assert (KSP if name == "newton" else PC).items() <= petscrc.parameters(name).items()
     assert run("python", "-m", "petscrc", name, cwd=tmp_path).strip() == str(petscrc.path(name))

@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, MatAction, fill_zeros, inverse, norm, probe, sums
+from petsc_ipm.linalg.arrays import Array, MatAction, fill_zeros, inverse, norm, probe, spread, sums
 from petsc_ipm.linalg.gram import gram_from_matrix
 from petsc_ipm.options import Options
 from petsc_ipm.survey import Method
@@ -15,6 +15,8 @@ from petsc_ipm.systems.saddle import Penalised, Split, System
 from petsc_ipm.systems.scaling import ROUNDING_MISMATCH, Weights, compare_with_form, natural_scale, sign_of
 from petsc_ipm.systems.schur import SchurInverse, is_notable
 
+# Below this contrast, a discontinuous multiplier keeps its own M, so that p stays orthogonal to every null multiplier.
+EVEN = 4
 LEAST_MASS = 1e-3  # of its mean share of the diagonal, for cells that have none
 
 
@@ -45,11 +47,15 @@ class BlockRoute:
         sign, definite = sign_of(comm, diagonal, self._fixed)
         weights = Weights.of(comm, np.where(free, diagonal := np.abs(diagonal), 1.0), self._fixed)
         compare_with_form(self._K, self._forms.form, split.join(free, 1), (split.u, split.p))
-        factor, lower, upper = self._constraint(sign, weights)
+        plain, entries = self._M.matrix(), self._B.matrix()
+        is_even = (
+            self._multiplier_cells.is_interior.all() and spread(comm, self._compliance(entries, plain, diagonal)) < EVEN
+        )
+        factor, lower, upper = self._constraint(entries, sign, weights)
         corner = self._minus_C and MatAction(self._minus_C.matrix())
 
-        plain = self._M.matrix()
-        compliance = self._compliance(lower.mat, plain, weights)
+        # Near a wall it is smaller, as the Schur complement is: with the fixed unknowns counted in, the steps double.
+        compliance = self._compliance(lower.mat, plain, diagonal)
         scale, local = natural_scale(comm, compliance, options.chooses_rho)
         M = plain if local is None else matrices.scaled(plain, local**-0.5, local**-0.5)
 
@@ -62,7 +68,7 @@ class BlockRoute:
         def penalise(_: float, __: bool, symmetric: bool) -> Penalised:
             runs = ((cells, part if sign > 0 else -part) for cells, part in self._A.cell_matrices())
             matrix, levels = self._assembly.assemble(runs, symmetric)
-            root = (scale * compliance) ** 0.5 if options.chooses_rho else None
+            root = (scale * compliance) ** 0.5 if options.chooses_rho and not is_even else None
             A, schur = MatAction(matrix), matrices.scaled(plain, root, root)
             if corner:
                 schur.axpy(-scale * factor, corner.mat, matrices.DIFFERENT)
@@ -95,10 +101,10 @@ class BlockRoute:
             constant=self._constant,
         )
 
-    def _constraint(self, sign: float, weights: Weights) -> tuple[float, MatAction, MatAction | None]:
+    def _constraint(self, B: PETSc.Mat, sign: float, weights: Weights) -> tuple[float, MatAction, MatAction | None]:
         """Return the factor that brings B nearest to the adjoint of Bᵀ, B times that, and Bᵀ if it differs."""
         comm, free = self._comm, 1.0 * ~self._fixed
-        lower = MatAction(matrices.scale(self._B.matrix(), columns=free))
+        lower = MatAction(matrices.scale(B, columns=free))
         q = lower(probe(comm, len(free), 3) / weights.size)
         load, mirror = sign * free * self._Bt(q), lower(q, True)
         mixed, square = sums(comm, *((weights.row**2 * mirror) @ x for x in (load, mirror)))
@@ -109,9 +115,9 @@ class BlockRoute:
             return factor, lower, None
         return factor, lower, MatAction(matrices.scale(self._Bt.matrix(), sign * free))
 
-    def _compliance(self, B: PETSc.Mat, M: PETSc.Mat, weights: Weights) -> Array:
+    def _compliance(self, B: PETSc.Mat, M: PETSc.Mat, diagonal: Array) -> Array:
         """Return the size of B diag(A)⁻¹Bᵀ over M in each row, which is about that of one over the viscosity."""
-        scaled = matrices.scaled(B, columns=1 / weights.size)
+        scaled = matrices.scaled(B, columns=inverse(diagonal) ** 0.5)
         starts, _, entries = scaled.getValuesCSR()
         scaled.destroy()
         ratios = matrices.row_sums(starts, np.square(entries, out=entries)) * inverse(matrices.diagonal(M))

@@ -1,0 +1,119 @@
+"""Which kind of inner solver the defaults take, and how one hands over to another."""
+
+import resource
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+from dense import plugin_of, view_of, warns
+from firedrake import *
+from mixed import field_on, scott_vogelius, stokes, taylor_hood
+
+import petscrc
+from petsc_ipm.strategy import costs, kinds
+
+
+@pytest.fixture
+def dear_factors(monkeypatch):
+    """Let a problem that is small enough for a dense solve cost what a large one does."""
+    monkeypatch.setattr(kinds, "SMALL", 0)
+    monkeypatch.setattr(costs, "MORE_KERNELS", 0)
+    monkeypatch.setattr(costs, "DENSE_FLOP", 10)
+
+
+@contextmanager
+def memory_left(size):
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (used + int(size), before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+def kind_of(solver, tmp_path):
+    return view_of(solver.snes.ksp, tmp_path).partition("kind: ")[2].splitlines()[0]
+
+
+def shear_flow(cells, mass=0.0):
+    """A problem whose solution, which is also returned, has no pressure."""
+    W = taylor_hood(UnitSquareMesh(cells, cells))
+    exact, load = (field_on(W, lambda x, y, c=c: [Constant(c) * y, 0 * x]) for c in (1, mass))
+    return stokes(W, f=load, mass=mass, bcs=[DirichletBC(W.sub(0), exact, "on_boundary")]), exact
+
+
+@pytest.mark.parallel([1, 3])
+def test_large_taylor_hood_problem_gets_multigrid(tmp_path):
+    problem, exact = shear_flow(112)
+    plugin = problem.solve()
+    assert kind_of(problem.last, tmp_path).startswith("iterative, as a factorisation in double precision should cost")
+    assert max(errornorm(exact, problem.w.sub(0)), norm(problem.w.sub(1)) / 100) < 1e-9
+    assert plugin.iterations <= 65
+    assert len(set(COMM_WORLD.allgather(plugin._solver.kinds.decision))) == 1
+
+
+def test_too_little_memory_for_factors_is_said_before_they_are_tried():
+    small, _ = shear_flow(2)
+    small.solve({"pc_ipm_inner": "iterative"})  # The compiler would inherit the limit.
+    problem, _ = shear_flow(112, mass=-1e4)
+    message = "Multigrid is too slow.*no way out: a factorisation needs about 0.\\d+ GB, and 0.[12]\\d* GB is at hand"
+    with memory_left(3e8), warns(message), pytest.raises(ConvergenceError):
+        problem.solve({"pc_ipm_max_it": 300})
+    assert plugin_of(problem.last.snes.ksp).factorisations == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "kind"),
+    [
+        ({}, "iterative"),
+        (petscrc.parameters("direct"), "direct, as it was asked for"),
+        ({"pc_ipm_inner": "iterative", "ipm_pc_type": "lu"}, "direct, as -"),
+        ({"ipm_mat_mumps_icntl_14": 50}, "direct, as -"),
+    ],
+)
+def test_users_choice_wins(options, kind, dear_factors, tmp_path):
+    problem = stokes(taylor_hood(UnitSquareMesh(8, 8)))
+    assert (problem.solve(options).iterations <= 4) == (kind != "iterative")
+    assert kind_of(problem.last, tmp_path).startswith(kind)
+    assert max(problem.errors()) < 1e-8
+
+
+@pytest.mark.parallel([1, 3])
+def test_indefinite_a_falls_back_within_the_solve_and_stays_direct(dear_factors, tmp_path):
+    problem = stokes(taylor_hood(UnitSquareMesh(10, 10)), mass=(mass := Constant(-600.0)))
+    plugin = problem.solve()
+    assert max(problem.errors()) < 1e-8
+    assert kind_of(problem.last, tmp_path).startswith("direct, as multigrid failed with DIVERGED_MAX_IT after")
+    assert plugin.iterations > 40
+    mass.assign(-2000.0)
+    problem.w.zero()
+    problem.last.solve()
+    assert (plugin.iterations < 10, max(problem.errors()) < 1e-8) == (True, True)
+
+
+@pytest.mark.parallel([1, 3])
+def test_many_loads_earn_a_factorisation(dear_factors, tmp_path):
+    W = taylor_hood(UnitSquareMesh(8, 8))
+    problem, steps = stokes(W, f=(f := Function(W[0].collapse()))), []
+    solver = problem.solver()
+    for seed in range(16):
+        f.assign(RandomGenerator(PCG64(seed=seed)).uniform(f.function_space()))
+        problem.w.zero()
+        solver.solve()
+        steps.append(plugin_of(solver.snes.ksp).iterations)
+    assert min(steps[:2]) > 30 and steps[-1] <= 3
+    assert "solves" in kind_of(solver, tmp_path)
+    assert max(problem.errors()) < 1e-8
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize(
+    ("nu", "kind"), [(1.0, "direct in single precision, as"), (1e-50, "direct, as it was asked for, and single")]
+)
+def test_single_precision_where_it_pays_and_double_where_it_fails(nu, kind, dear_factors, tmp_path):
+    problem = stokes(scott_vogelius(UnitSquareMesh(3, 3)), nu)
+    plugin = problem.solve(petscrc.parameters("direct"))
+    assert kind_of(problem.last, tmp_path).startswith(kind)
+    assert max(problem.errors()) < 1e-8
+    assert plugin.iterations <= 7

@@ -1,0 +1,151 @@
+"""The iterative kind on plain matrices, and what the choice of kind can learn of them and of the machine."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sparse
+import scipy.sparse.linalg
+from dense import Saddle, Solver, apply_only, as_mat, as_vec, gathered, local, relative, whole
+from petsc4py import PETSc
+
+from petsc_ipm.errors import OutOfMemory
+from petsc_ipm.inner.solver import InnerSolver
+from petsc_ipm.options import InnerOptions
+from petsc_ipm.plugin.machine import has_single_precision, memory_at_hand
+from petsc_ipm.systems import surveys
+
+ITERATIVE = {"pc_ipm_inner": "iterative"}
+
+
+def grid(cells, dimension=2):
+    """The viscous term and the divergence on a staggered grid, with the components of u interleaved."""
+    line = sparse.diags([-1.0, 2, -1], [-1, 0, 1], (cells, cells))
+    difference = sparse.diags([-1.0, 1], [-1, 0], (cells, cells))
+
+    def along(axis, matrix):
+        return sparse.kron(sparse.kron(sparse.eye(cells**axis), matrix), sparse.eye(cells ** (dimension - 1 - axis)))
+
+    units = np.eye(dimension)
+    A = sparse.kron(sum(along(i, line) for i in range(dimension)), units)
+    return A.tocsr(), sum(sparse.kron(along(i, difference), units[i : i + 1]) for i in range(dimension)).tocsr()
+
+
+def distributed(matrix, blocks=(1, 1), sizes=None):
+    matrix = sparse.csr_matrix(matrix)
+    matrix.eliminate_zeros()
+    sizes = sizes or [PETSc.Sys.splitOwnership(n, bsize=b) for n, b in zip(matrix.shape, blocks, strict=True)]
+    last = PETSc.COMM_WORLD.tompi4py().scan(sizes[0][0])
+    rows = matrix[last - sizes[0][0] : last]
+    return PETSc.Mat().createAIJ(sizes, blocks, csr=(rows.indptr, rows.indices, rows.data))
+
+
+def nested(A, B):
+    blocks = [[distributed(A, (2, 2)), distributed(B.T, (2, 1))], [distributed(B, (1, 2)), None]]
+    K = PETSc.Mat().createNest(blocks)
+    return K, np.argsort(np.concatenate([whole(rows.indices) for rows in K.getNestISs()[0]]))
+
+
+def solved(K, order, A, B, transposed=False):
+    """Return the plugin, having compared its solution with SuperLU's."""
+    reference = sparse.bmat([[A, B.T], [B, None]], "csr")[order][:, order]
+    b, solver = np.random.default_rng(0).normal(size=reference.shape[0]), Solver(K, ITERATIVE)
+    exact = scipy.sparse.linalg.spsolve((reference.T if transposed else reference).tocsc(), b)
+    assert relative(solver(b, transposed=transposed), exact) < 1e-8
+    plugin = solver.plugin
+    plugin.keeps_alive = solver
+    return plugin
+
+
+def rigid_body_modes(cells):
+    x, y = (axis.ravel() - (cells - 1) / 2 for axis in np.indices((cells, cells)))
+    modes = [np.stack(parts, axis=1).ravel() for parts in ((1 + 0 * x, 0 * x), (0 * x, 1 + 0 * x), (-y, x))]
+    return [z / np.linalg.norm(z) for z in modes]
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("has_mass", [False, True], ids=["stokes", "darcy"])
+def test_iterations_hardly_depend_on_the_grid(has_mass):
+    counts = []
+    for A, B in grid(16), grid(64):
+        A = sparse.eye(A.shape[0]) + 0.05 * A if has_mass else A
+        counts.append(solved(*nested(A, B), A, B).iterations)
+    assert counts[1] <= min(1.5 * counts[0], 70)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("attached_to", ["block", "index set", "whole", "nothing"])
+def test_multigrid_gets_the_block_size_and_near_null_space(attached_to):
+    A, B = grid(12)
+    (K, order), modes = nested(A, B), rigid_body_modes(12)
+    block = K.getNestSubMatrix(0, 0)
+    null_space = PETSc.NullSpace().create(vectors=[as_vec(z, block.createVecRight()) for z in modes])
+    if attached_to == "block":
+        block.setNearNullSpace(null_space)
+    elif attached_to == "index set":
+        K.getNestISs()[0][0].compose("nearnullspace", null_space)
+    elif attached_to == "whole":  # of a matrix with no fields
+        K = distributed(sparse.bmat([[A, B.T], [B, None]], "csr")[order][:, order], sizes=K.getSizes())
+        vectors = [as_vec(np.pad(z, (0, B.shape[0]))[order], K.createVecRight()) for z in modes]
+        K.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors))
+    inner = solved(K, order, A, B)._solver.inner
+    found = [gathered(z) for z in inner.matrix.getNearNullSpace().getVecs()]
+    assert (inner.ksp.pc.getType(), inner.matrix.getBlockSize()) == ("gamg", 2)
+    np.testing.assert_allclose(found, modes[: 2 if attached_to == "nothing" else 3], atol=1e-14)
+    assert bool(block.getNearNullSpace()) == (attached_to == "block")
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_unsymmetric_matrix_in_any_order(transposed):
+    A, B = grid(12)
+    A = A + 0.2 * sparse.diags([-1.0, 1], [-2, 2], A.shape)
+    order = np.random.default_rng(0).permutation(sum(B.shape))
+    solved(distributed(sparse.bmat([[A, B.T], [B, None]], "csr")[order][:, order]), order, A, B, transposed)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("options", [{}, {"pc_ipm_lambda": 0.1}, {"pc_ipm_rho": 0.2}], ids=str)
+def test_small_system_with_more_null_multipliers_than_a_constant(options):
+    saddle = Saddle.random(0, rank=3)
+    u, p = saddle.split(saddle.solver(ITERATIVE | options)(saddle.b))
+    expected_u, expected_p = saddle.solve()
+    assert max(relative(u, expected_u), relative(saddle.B.T @ p, saddle.B.T @ expected_p)) < 1e-8
+
+
+def test_supplied_penalty_operator():
+    saddle = Saddle.random(0)
+    solver = Solver(apply_only(as_mat(saddle.K)), ITERATIVE)
+    solver.plugin.setMultiplierIS(PETSc.IS().createStride(5, 14))
+    solver.plugin.setPenaltyOperator(as_mat(saddle.A), as_mat(saddle.B.T @ saddle.B))
+    assert relative(solver(saddle.b), np.linalg.solve(saddle.K, saddle.b)) < 1e-8
+    assert solver.plugin._solver.inner.ksp.pc.getType() == "gamg"
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize(("cells", "dimension"), [(90, 2), (24, 3)])
+def test_graph_shows_the_dimension_despite_a_dense_row(cells, dimension):
+    A, B = grid(cells, dimension)
+    mean = np.ones((B.shape[0], 1))
+    K = distributed(sparse.bmat([[A, B.T, None], [B, None, mean], [None, mean.T, None]]))
+    survey = surveys.of_entries(K, local(np.arange(K.size[0]) >= A.shape[0], K))
+    assert (survey.dimension, survey.rows) == (dimension, (dimension + 1) * cells**dimension + 1)
+
+
+@pytest.mark.parallel([1, 3])
+def test_mumps_says_whether_its_factors_fit_before_it_makes_them():
+    A = grid(16, 3)[0]
+    mat, b = distributed(A), np.ones(A.shape[0])
+    with pytest.raises(OutOfMemory, match="MUMPS needs 0.0\\d+ GB for the factors, and 0.002 GB is at hand"):
+        InnerSolver(mat, InnerOptions("alone_", most_bytes=2e6), "cholesky", "AMD", None).set_up(True, False, [])
+    solver = InnerSolver(mat, InnerOptions("alone_", most_bytes=1e9), "cholesky", "AMD", None)
+    solver.set_up(True, False, [])
+    assert relative(A @ whole(solver.solve(local(b, mat), False, 0)), b) < 1e-12
+
+
+@pytest.mark.parallel([1, 3])
+def test_all_ranks_agree_on_the_machine():
+    comm = PETSc.COMM_WORLD.tompi4py()
+    with open("/proc/meminfo") as file:
+        totals = [1024 * int(line.split()[1]) for line in file if line.startswith(("MemTotal", "SwapTotal"))]
+    (memory,) = set(comm.allgather(memory_at_hand(comm)))
+    assert 1e8 < memory < sum(totals)
+    assert has_single_precision()
