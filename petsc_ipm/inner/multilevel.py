@@ -19,6 +19,8 @@ WIDE_SMOOTHER = {"mg_levels_ksp_max_it": 5, "mg_levels_ksp_chebyshev_esteig": "0
 CONVECTIVE_SMOOTHER = {"mg_levels_ksp_type": "gmres", "mg_levels_ksp_max_it": 3}
 # The counts of a V-cycle grow with the levels. Those are so small that a W-cycle costs little more.
 ALGEBRAIC = {"pc_type": "gamg", "pc_gamg_threshold": 0.0, "pc_mg_cycle_type": "w"}
+# Under P1, two such cycles keep the counts from growing at all. With convection the second gains nothing.
+COARSE, SYMMETRIC_COARSE = {"ksp_type": "preonly", "mg_levels_ksp_max_it": 3}, {"pc_mg_multiplicative_cycles": 2}
 
 
 def _under(prefix: str, settings: dict[str, Any]) -> dict[str, Any]:
@@ -34,7 +36,7 @@ def defaults(
     if levels:
         fine, coarse = levels.interpolation.getSize()
         cycle = {"pc_type": "mg"} | smoother | (WIDE_SMOOTHER if coarse < SMALL_SHARE * fine else {})
-        cycle |= _under("mg_coarse_", algebraic | {"ksp_type": "preonly", "mg_levels_ksp_max_it": 3})
+        cycle |= _under("mg_coarse_", algebraic | COARSE | (SYMMETRIC_COARSE if symmetric else {}))
     if is_one_cycle:
         return cycle | {"ksp_type": "preonly"}
     krylov = {

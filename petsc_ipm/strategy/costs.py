@@ -11,10 +11,10 @@ from petsc_ipm.survey import SMALL_SHARE, Method, Survey
 
 SEPARATOR = 0.3  # the rows that cut a cube in two, over (rows^(d − 1) · entries in a row)^(1/d)
 # Nested dissection, in powers of that separator: the flops of Cholesky's method, and the entries of its factor.
-FLOPS, FILL = {2: 20, 3: 10}, {2: 9, 3: 10}
+FLOPS, FILL = {2: 20, 3: 9}, {2: 9, 3: 10}
 DENSE_FLOP, FACTOR_ENTRY, FACTOR_ROW = 1 / 35, 20, 3000  # the last two are for the ordering and the small fronts
 ASSEMBLY, EQUILIBRATION = 40, 400  # for each entry of the matrix
-SOLVE_ENTRY, RESIDUAL = 4, 8  # in a step: for each entry of the factor, and of the matrix
+SOLVE_ENTRY, RESIDUAL = 2, 16  # in a step: for each entry of the factor, and of the matrix
 DOUBLE_STEPS, SINGLE_STEPS = 3, 6
 # An iteration of the iterative kind, for each entry of its matrix and each row, and the iterations to expect.
 CYCLE_ENTRY, WIDE_CYCLE_ENTRY, CYCLE_ROW = 3, 8, 100

@@ -207,7 +207,10 @@ class Course:
         if self._move is Move.ON_MULTIPLIER or self._options.its:
             return EXACT_TOLERANCE
         load = now.momentum + self._strategy.ratio * now.constraint
-        return min(max(AIM * self._test.momentum_target(now) / (load or 1), STEP_TOLERANCE), LOOSEST_TOLERANCE)
+        left = self._test.momentum_target(now) / (load or 1)
+        if self._strategy.traits.method:  # A reduced system holds both equations, and λ magnifies neither residual.
+            left = 1 / (self._gap(now) or 1)
+        return min(max(AIM * left, STEP_TOLERANCE), LOOSEST_TOLERANCE)
 
     def cycle_length(self, solves: int) -> int:
         """Return the most iterations of the next Krylov cycle."""

@@ -57,7 +57,7 @@ def test_too_little_memory_for_factors_is_said_before_they_are_tried():
     small, _ = shear_flow(2)
     small.solve({"pc_ipm_inner": "iterative"})  # The compiler would inherit the limit.
     problem, _ = shear_flow(112, mass=-1e4)
-    message = "Multigrid is too slow.*no way out: a factorisation needs about 0.\\d+ GB, and 0.[12]\\d* GB is at hand"
+    message = "Multigrid is too slow.*no way out: a factorisation needs about 0.\\d+ GB, and 0.(3|29\\d*) GB is at hand"
     with memory_left(3e8), warns(message), pytest.raises(ConvergenceError):
         problem.solve({"pc_ipm_max_it": 300})
     assert plugin_of(problem.last.snes.ksp).factorisations == 1

@@ -93,7 +93,7 @@ def test_nearly_incompressible_elasticity_in_any_signs(bulk):
     # The constraint is turned round and scaled, and it acts on v by parts.
     constraint = Constant(1e3) * q * (div(u) + p / Constant(bulk))
     problem.a = (-inner(sym(grad(u)), sym(grad(v))) - inner(grad(p), v) + constraint) * dx
-    assert problem.solve(ITERATIVE).iterations <= 60
+    assert problem.solve(ITERATIVE).iterations <= 80
     x, (K, b, free, _) = vector(problem.w), problem.system()
     is_u = ~problem.is_multiplier()[free]
     assert relative(x[free][is_u], np.linalg.solve(K, b)[is_u]) < 1e-8

@@ -30,7 +30,7 @@ def grid(cells, dimension=2):
 
 
 def distributed(matrix, blocks=(1, 1), sizes=None):
-    matrix = sparse.csr_matrix(matrix)
+    matrix = sparse.csr_matrix(matrix, copy=True)
     matrix.eliminate_zeros()
     sizes = sizes or [PETSc.Sys.splitOwnership(n, bsize=b) for n, b in zip(matrix.shape, blocks, strict=True)]
     last = PETSc.COMM_WORLD.tompi4py().scan(sizes[0][0])

@@ -105,7 +105,7 @@ def test_factors_that_cannot_fit_are_not_tried():
     assert (inner.is_multilevel, inner.most_iterations) == (True, None)
     assert "0.1 GB is at hand" in kinds.decision
     assert not kinds.falls_back("multigrid failed")
-    assert "no way out: a factorisation needs about 0.4" in kinds.give_up()
+    assert f"no way out: a factorisation needs about {Factors.of(ALFELD, True).bytes / 1e9:.3g} GB" in kinds.give_up()
 
 
 def test_factors_that_may_fit_are_left_to_mumps_to_judge():
