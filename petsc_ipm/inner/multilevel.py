@@ -4,8 +4,9 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from petsc_ipm.errors import PC_FAILED, SolveFailure
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import as_vec
+from petsc_ipm.linalg.arrays import anywhere, as_vec
 from petsc_ipm.survey import SMALL_SHARE
 from petsc_ipm.systems.saddle import Levels
 
@@ -66,7 +67,9 @@ def set_up(ksp: PETSc.KSP, levels: Levels | None) -> None:
         ksp.setUp()
         ksp = ksp.pc.getFieldSplitSubKSP()[0]
     coarse = levels.coarse if levels else ksp.getOperators()[1]
-    coarse.setDiagonal(as_vec((1 + SHIFT) * matrices.diagonal(coarse), coarse.comm))
+    if anywhere(coarse.comm.tompi4py(), (diagonal := matrices.diagonal(coarse)) == 0):
+        raise SolveFailure(PC_FAILED, "Multigrid cannot smooth a matrix with a zero on its diagonal, as A has.")
+    coarse.setDiagonal(as_vec((1 + SHIFT) * diagonal, coarse.comm))
     if levels and ksp.pc.getType() == "mg":
         ksp.pc.setMGLevels(2)
         ksp.pc.setMGInterpolation(1, levels.interpolation)

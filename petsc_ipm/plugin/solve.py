@@ -16,7 +16,7 @@ from petsc_ipm.plugin.solver import Solver
 from petsc_ipm.plugin.stage import Role, Stage
 from petsc_ipm.systems.saddle import FAIR_SPREAD
 from petsc_ipm.verdict.backward import BackwardError
-from petsc_ipm.verdict.causes import caveat, nearly_singular, needs_penalty, unconfirmed
+from petsc_ipm.verdict.causes import STUCK_CYCLES, caveat, nearly_singular, needs_penalty, unconfirmed
 from petsc_ipm.verdict.compatibility import PROJECTION_ERROR, Defect
 from petsc_ipm.verdict.inexact import Forcing
 from petsc_ipm.verdict.stopping import ROUNDING, STALLED_ROUNDING, Residuals
@@ -66,7 +66,7 @@ class Solve:
         except SolveFailure as failure:
             result.reason, result.message = failure.reason, str(failure)
             is_not_finite = failure.reason == Reason.DIVERGED_NANORINF and not any(each.solves for each in self._stages)
-            result.is_final = isinstance(failure, Incompatible) or is_not_finite
+            result.is_final = (isinstance(failure, Incompatible) and not self._has_rough_projection) or is_not_finite
             # Should the last resort succeed, it would be no surer of a nearly singular mode.
             main = [stage for stage in self._stages if not stage.is_first and self._system.is_well_scaled]
             result.warnings = [text for stage in main if (text := nearly_singular(stage.test, stage.now))]
@@ -138,6 +138,12 @@ class Solve:
             result.unconfirmed = unconfirmed(stage.test, stage.verdict)
         # In a poor scaling, a constraint that merely seems nearly singular or incompatible is no better than a doubt.
         result.has_doubts |= not system.is_well_scaled and not project and bool(result.warnings or result.is_projected)
+        result.has_doubts |= self._has_rough_projection and bool(result.warnings)
+
+    @property
+    def _has_rough_projection(self) -> bool:
+        """Whether multigrid has run a first stage, in which it may mistake a slow mode for a null one."""
+        return bool(self._system.method) and any(stage.is_first for stage in self._stages)
 
     def _forcing(self) -> Forcing | None:
         """Return what an inexact solve must reach, or None if it is to be exact: only then can poor norms be judged."""
@@ -194,8 +200,11 @@ class Solve:
         result.is_projected = True
         result.decisions.append(f"removed from the constraint's data: a part of norm {defect.size:.2e}")
         # A later projection only removes what an inexact first one left.
-        if not (result.warnings or defect.is_negligible(stage.test, self._request.is_nested)):
-            result.warnings.append(defect.judge())
+        if result.warnings or defect.is_negligible(stage.test, self._request.is_nested):
+            return
+        if self._system.method and not self._system.is_well_scaled:
+            raise SolveFailure(Reason.DIVERGED_BREAKDOWN, STUCK_CYCLES)
+        result.warnings.append(defect.judge())
 
     def _make_compatible(self, stage: Stage) -> None:
         """Remove from the data the part of the stalled defect that lies outside DV."""

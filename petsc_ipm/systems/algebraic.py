@@ -86,6 +86,10 @@ class AlgebraicRoute:
                 return Penalised(operator.assemble(), gram, operator=operator)
             if not lam:
                 matrix = A.duplicate(copy=True)
+                # A cycle only preconditions, so an unknown that the constraints alone hold may get a spring.
+                springs = scaled.stiffness * (np.abs(matrices.diagonal(A)) < scaled.stiffness / 2)
+                if is_multilevel and anywhere(comm, springs):
+                    matrix.axpy(1.0, matrices.diagonal_matrix(springs, comm), DIFFERENT)
             elif isinstance(shift, BlockGram):
                 matrix = Bt.matMult(shift.inverse_matrix().matMult(B))
                 matrix.aypx(lam, A, DIFFERENT)

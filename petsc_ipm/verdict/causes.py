@@ -14,6 +14,10 @@ SLOW_RATE = 0.05  # a step that gains less than this factor is slower than GMRES
 GROWING_RATE = 1.01  # a rate above this is divergence, and not a stall
 GROWN_RESIDUAL = 10  # relative to the data: a nearly singular constraint stalls the iteration, and cannot explain this
 NOTABLE_RESIDUAL = 1e-8  # rounding that stops a solve above this is worth a warning even with the default tolerance
+STUCK_CYCLES = (
+    "Multigrid leaves a defect that does not fall. The matrix is so badly scaled that it cannot tell incompatible "
+    "data from slow modes."
+)
 
 
 def needs_penalty(options: Options) -> str:

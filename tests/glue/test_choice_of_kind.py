@@ -10,15 +10,6 @@ from firedrake import *
 from mixed import field_on, scott_vogelius, stokes, taylor_hood
 
 import petscrc
-from petsc_ipm.strategy import costs, kinds
-
-
-@pytest.fixture
-def dear_factors(monkeypatch):
-    """Let a problem that is small enough for a dense solve cost what a large one does."""
-    monkeypatch.setattr(kinds, "SMALL", 0)
-    monkeypatch.setattr(costs, "MORE_KERNELS", 0)
-    monkeypatch.setattr(costs, "DENSE_FLOP", 10)
 
 
 @contextmanager

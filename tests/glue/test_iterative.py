@@ -70,6 +70,17 @@ def test_darcy_flow_with_no_outflow_has_a_pressure_of_mean_zero():
     assert max(problem.errors()) < 1e-8
 
 
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("contrast", [1e-6, 1e6])
+def test_jump_in_the_permeability_costs_few_iterations(contrast):
+    problem = darcy(W := raviart_thomas(UnitSquareMesh(24, 24)))
+    (u, p), (v, q), (x, y) = TrialFunctions(W), TestFunctions(W), SpatialCoordinate(W.mesh().unique())
+    inclusion = conditional((x - 0.5) ** 2 + (y - 0.5) ** 2 < 0.08, Constant(contrast), 1)
+    problem.a = (Function(W[1].collapse().reconstruct(degree=0)).interpolate(inclusion) * inner(u, v)) * dx
+    problem.a -= (p * div(v) + q * div(u)) * dx
+    assert iterations_to_match_direct_solve(problem) <= 40
+
+
 def test_smooth_viscosity_contrast_at_most_doubles_the_iterations():
     W = taylor_hood(mesh := UnitSquareMesh(24, 24))
     (x, y), nu, counts = SpatialCoordinate(mesh), Function(FunctionSpace(mesh, "CG", 1)), []

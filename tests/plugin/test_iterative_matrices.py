@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sparse
 import scipy.sparse.linalg
-from dense import Saddle, Solver, apply_only, as_mat, as_vec, gathered, local, relative, whole
+from awkward import Awkward
+from dense import KSP, Saddle, Solver, apply_only, as_mat, as_vec, gathered, local, relative, warns, whole
 from petsc4py import PETSc
 
 from petsc_ipm.errors import OutOfMemory
@@ -111,11 +112,42 @@ def test_small_system_with_more_null_multipliers_than_a_constant(options):
     assert max(relative(u, expected_u), relative(saddle.B.T @ p, saddle.B.T @ expected_p)) < 1e-8
 
 
-def test_supplied_penalty_operator():
+@pytest.mark.parametrize("seeds", [range(60), [2798]], ids=["any", "a slow mode that seems null"])
+def test_leaning_to_multigrid_loses_no_accuracy_on_awkward_systems(seeds, dear_factors, monkeypatch):
+    monkeypatch.setattr("petsc_ipm.strategy.costs.DENSE_FLOP", 1000)
+    for seed in seeds:
+        assert Awkward.draw(seed).error() < 1e-6, seed
+
+
+def test_multigrid_alone_does_not_blame_the_data_of_a_badly_scaled_system(monkeypatch):
+    monkeypatch.setitem(KSP, "ksp_ipm_inner", "iterative")
+    assert "cannot tell incompatible data from slow modes" in Awkward.draw(62).error()
+
+
+def with_a_hole():
+    """A system with an unknown that only the constraints hold."""
     saddle = Saddle.random(0)
+    saddle.A[3], saddle.A[:, 3] = 0, 0
+    return saddle
+
+
+@pytest.mark.parallel([1, 3])
+def test_unknown_with_no_stiffness_of_its_own():
+    saddle = with_a_hole()
+    assert relative(Solver(distributed(saddle.K), ITERATIVE)(saddle.b), np.linalg.solve(saddle.K, saddle.b)) < 1e-8
+
+
+def supplied(saddle):
     solver = Solver(apply_only(as_mat(saddle.K)), ITERATIVE)
     solver.plugin.setMultiplierIS(PETSc.IS().createStride(5, 14))
     solver.plugin.setPenaltyOperator(as_mat(saddle.A), as_mat(saddle.B.T @ saddle.B))
+    return solver
+
+
+def test_supplied_penalty_operator():
+    with warns("zero on its diagonal"):
+        supplied(saddle := with_a_hole())(saddle.b)
+    solver = supplied(saddle := Saddle.random(0))
     assert relative(solver(saddle.b), np.linalg.solve(saddle.K, saddle.b)) < 1e-8
     assert solver.plugin._solver.inner.ksp.pc.getType() == "gamg"
 
