@@ -156,7 +156,7 @@ class MixedForm:
         return unit(subspace(self._W, [field]))
 
     def mesh_size(self) -> tuple[int, int, int, int]:
-        mesh = self._W[0].mesh()
+        mesh = max((V.mesh() for V in self._W), key=lambda mesh: mesh.topological_dimension)
         cells, facets = mesh.cell_set.size, mesh.exterior_facets.set.size
         if mesh.extruded:
             layers = np.diff(mesh.cell_set.layers_array).mean() - 1 if cells else 0

@@ -6,11 +6,14 @@ import firedrake as fd
 import numpy as np
 from FIAT.quadrature_schemes import create_quadrature
 from finat.physically_mapped import PhysicallyMappedElement
+from finat.point_set import PointSet
+from gem.interpreter import evaluate
 
 from firedrake_glue.cells import FieldCells
 from petsc_ipm.systems.interface import Array, Cells
 
 EXACT = 1e-9  # a misfit or a coefficient below this is rounding
+NO_BASIS = "Real", "HDiv Trace", "Quadrature", "Boundary Quadrature"  # families with no values throughout a cell
 
 
 class _Basis:
@@ -18,7 +21,8 @@ class _Basis:
 
     def __init__(self, V: fd.FunctionSpace) -> None:
         self.finat = getattr(V.finat_element, "base_element", V.finat_element)
-        self.mapping = None if isinstance(self.finat, PhysicallyMappedElement) else self.finat.mapping
+        has_table = not isinstance(self.finat, PhysicallyMappedElement) and V.ufl_element().family() not in NO_BASIS
+        self.mapping = self.finat.mapping if has_table else None
 
     @cached_property
     def rule(self) -> tuple[Array, Array]:
@@ -28,9 +32,13 @@ class _Basis:
 
     def at(self, points: Array) -> tuple[Array, list[Array]]:
         """Return the values and the derivatives, with a row for each function and the points last."""
-        tables = self.finat.fiat_equivalent.tabulate(1, points)
-        units = np.eye(points.shape[1], dtype=int)
-        return tables[(0,) * len(units)], [tables[tuple(unit)] for unit in units]
+        point_set, units = PointSet(points), np.eye(points.shape[1], dtype=int)
+        tables = self.finat.basis_evaluation(1, point_set)
+        results = evaluate([tables[tuple(order)] for order in (0 * units[0], *units)])
+        arrays = (np.moveaxis(result.broadcast(point_set.indices), 0, -1) for result in results)
+        shape = self.finat.space_dimension(), *self.finat.value_shape
+        values, *derivatives = (np.broadcast_to(x.reshape(*shape, -1), (*shape, len(points))) for x in arrays)
+        return values, derivatives
 
     def fit(self, values: Array) -> Array | None:
         """Return the coefficients of functions with these values at the rule's points, if the element holds them."""
@@ -43,7 +51,7 @@ class _Basis:
 def unit(Q: fd.FunctionSpace) -> Array | None:
     """Return the coefficients of the function 1 on a cell, if Q is a scalar space that holds it."""
     basis = _Basis(Q)
-    if Q.value_shape or basis.mapping != "affine" or Q.ufl_element().family() in ("Real", "HDiv Trace"):
+    if Q.value_shape or basis.mapping != "affine":
         return None
     ones = basis.fit(np.ones((1, len(basis.rule[0]))))
     return None if ones is None else ones[:, 0]

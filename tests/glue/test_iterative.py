@@ -61,6 +61,12 @@ def test_iterations_depend_on_neither_the_mesh_nor_the_ranks(name):
     assert fine <= min(1.25 * coarse, most)
 
 
+def test_hexahedra(tmp_path):
+    problem = stokes(taylor_hood(UnitCubeMesh(2, 2, 2, hexahedral=True)))
+    assert problem.solve(ITERATIVE).iterations <= 65
+    assert max(problem.errors()) < 1e-8 and "through P1" in view_of(problem.last.snes.ksp, tmp_path)
+
+
 @pytest.mark.parallel([1, 3])
 def test_darcy_flow_with_no_outflow_has_a_pressure_of_mean_zero():
     problem = enclosed(darcy(raviart_thomas(UnitSquareMesh(3, 3))))
