@@ -107,6 +107,8 @@ class Course:
         """Return what to do at this iterate, or raise `SolveFailure` to give up."""
         if self._move is Move.ON_MULTIPLIER and not self._due:
             self._useless_cycles += now.defect > USELESS * self._seen[0].defect
+        if self._move is Move.PROJECT and self._strategy.has_cheap_steps and now.defect < self._seen[0].defect / 2:
+            self._project_below = self._seen[0].defect  # Those steps project roughly, so another may be due at once.
         before = self._seen[-1] if self._seen and self._move in (Move.STEP, Move.FLEXIBLE) and not self._due else None
         rate = self._rate(before, now) if before and self._move is Move.STEP else None
         if self._is_over(before, now, solves, judge):
@@ -260,6 +262,9 @@ class Course:
     def ends_brief_cycle(self, start: Residuals, reductions: list[float]) -> bool | None:
         """Answer `Krylov.stops` for a cycle of cheap steps, of which only the start has been measured."""
         self._pace.note(reductions)
+        # On incompatible data it levels off, and would then fit rounding errors with a huge p.
+        if self._pace.is_flat and reductions[-1] * start.defect < self._project_below:
+            return True
         return reductions[-1] * max(self._gap(start), LEAST_CYCLE_GAIN) <= CYCLE_AIM or None
 
     def _review(self, now: Residuals, solves: int) -> None:

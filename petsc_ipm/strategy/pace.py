@@ -7,7 +7,8 @@ from math import inf, log
 # A restart forgets the slow modes, but each iteration works on all the vectors before it.
 SHORTEST, FIRST_LENGTH, LONGEST = 20, 40, 160
 VECTORS_A_STEP = 4  # FGMRES keeps two and GMRES one, and neither should take all that fits
-POOR_RATE, FLAT_RATE = 0.88, 0.995  # what a step leaves of the residual if a longer cycle is due, and if it is stuck
+POOR_RATE = 0.88  # what a step leaves of the residual if a longer cycle is due
+FLAT_STEPS, FLAT = 4, 0.98  # so many steps that leave this much have met incompatible data, or a very slow mode
 TRIAL = 0.15  # of a factorisation's cost is spent before a forecast counts, since GMRES often gathers speed
 HOPELESS = 10  # times the limit on the steps
 
@@ -21,6 +22,7 @@ class Pace:
     def __init__(self, limit: int, budget: float, room: Callable[[], float]) -> None:
         self._limit, self._budget, self._room = limit, budget, room
         self._rate: float | None = None  # of the last half of the cycle, if that has run its whole length
+        self.is_flat = False
 
     def _fitting(self, length: int) -> int:
         return int(max(SHORTEST, min(length, LONGEST, self._room() / VECTORS_A_STEP)))
@@ -34,10 +36,7 @@ class Pace:
         """Take note of the estimates so far in this cycle."""
         half, is_whole = self.length // 2, len(reductions) > self.length
         self._rate = (reductions[-1] / reductions[-1 - half]) ** (1 / half) if is_whole else None
-
-    @property
-    def is_flat(self) -> bool:
-        return (self._rate or 0) > FLAT_RATE
+        self.is_flat = len(reductions) > 2 * FLAT_STEPS and reductions[-1] > FLAT * reductions[-1 - FLAT_STEPS]
 
     def gives_up(self, taken: int, gap: float) -> bool:
         """Close a cycle, and return whether it is no use trying to lower the residual by the factor that is left."""

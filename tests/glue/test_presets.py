@@ -25,7 +25,7 @@ def check(problem, options):
 @pytest.mark.parametrize("preset", sorted(file.stem for file in petscrc.path("direct").parent.glob("*.opts")))
 def test_preset_matches_dense_solve(preset):
     problem = stokes(scott_vogelius(refined(1)))
-    most = 120 if preset == "iterative" else 30  # Its iterations are single cycles, with no patches.
+    most = 150 if preset == "iterative" else 30  # Its iterations are single cycles, with no patches.
     assert problem.solve(petscrc.parameters(preset), base={}).inner_iterations <= most
     assert max(problem.errors()) < 1e-8
 

@@ -112,6 +112,17 @@ def test_small_system_with_more_null_multipliers_than_a_constant(options):
     assert max(relative(u, expected_u), relative(saddle.B.T @ p, saddle.B.T @ expected_p)) < 1e-8
 
 
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("size", [1e-3, 1e-6])
+def test_incompatible_data_do_not_blow_those_null_multipliers_up(size):
+    saddle = Saddle.random(6, n=60, m=20, rank=17)
+    saddle.G += size * np.random.default_rng(0).normal(size=20)
+    with warns("Incompatible data.*nearest compatible"):
+        (u, p), (exact_u, exact_p) = saddle.split(saddle.solver(ITERATIVE)(saddle.b)), saddle.solve()
+    assert max(relative(u, exact_u), relative(saddle.B.T @ p, saddle.B.T @ exact_p)) < 1e-8
+    assert relative(p, exact_p) < 0.5  # Its null part is that of another inner product.
+
+
 @pytest.mark.parametrize("seeds", [range(60), [2798]], ids=["any", "a slow mode that seems null"])
 def test_leaning_to_multigrid_loses_no_accuracy_on_awkward_systems(seeds, dear_factors, monkeypatch):
     monkeypatch.setattr("petsc_ipm.strategy.costs.DENSE_FLOP", 1000)
