@@ -67,7 +67,7 @@ def draw_section(path: Path, u: fd.Function, p: fd.Function, pixels: int = 360) 
         figure = Figure((10, 2 * (8.5 * aspect + 0.6)), dpi=100, layout="constrained")
         panels = ("speed", np.linalg.norm(velocity, axis=2), "viridis"), ("pressure", pressure, "coolwarm")
         for axes, (title, values, colours) in zip(figure.subplots(2), panels, strict=True):
-            axes.set(title=title, aspect="equal", facecolor="0.75")
+            axes.set(title=title, aspect="equal", facecolor="0.75", xlim=x[[0, -1]], ylim=y[[0, -1]])
             figure.colorbar(axes.contourf(x, y, values, 40, cmap=colours), ax=axes, shrink=0.9, pad=0.02)
         figure.axes[0].streamplot(x, y, *velocity.transpose(2, 0, 1)[:2], color="white", linewidth=0.5, arrowsize=0.6)
         figure.savefig(path)

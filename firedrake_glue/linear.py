@@ -89,9 +89,8 @@ def linear_space(V: fd.FunctionSpace) -> LinearFunctions | None:
         return None if embedding is None else LinearFunctions(P1, embedding, None, is_split)
     # By Gauss's theorem, the flux of each hat function times each basis function.
     values, derivatives = basis.at(points)
-    fluxes = np.einsum("inip,vp,p->nv", derivatives, hats, weights) + np.einsum(
-        "nip,ivp,p->nv", values, slopes, weights
-    )
+    fluxes = np.einsum("inip,vp,p->nv", derivatives, hats, weights)
+    fluxes += np.einsum("nip,ivp,p->nv", values, slopes, weights)
     outward = np.zeros(len(values))
     for dimension, entities in basis.finat.entity_dofs().items():
         for nodes in entities.values() if np.sum(dimension) == len(slopes) - 1 else ():

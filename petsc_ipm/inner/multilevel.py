@@ -22,6 +22,14 @@ CONVECTIVE_SMOOTHER = {"mg_levels_ksp_type": "gmres", "mg_levels_ksp_max_it": 3}
 ALGEBRAIC = {"pc_type": "gamg", "pc_gamg_threshold": 0.0, "pc_mg_cycle_type": "w"}
 # Under P1, two such cycles keep the counts from growing at all. With convection the second gains nothing.
 COARSE, SYMMETRIC_COARSE = {"ksp_type": "preonly", "mg_levels_ksp_max_it": 3}, {"pc_mg_multiplicative_cycles": 2}
+TRIANGULAR = {  # for a reduced system that is itself a saddle, scaled so that its Schur complement is the identity
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_fact_type": "upper",
+    "fieldsplit_0_ksp_type": "preonly",
+    "fieldsplit_1_ksp_type": "preonly",
+    "fieldsplit_1_pc_type": "none",
+}
 
 
 def _under(prefix: str, settings: dict[str, Any]) -> dict[str, Any]:
@@ -47,18 +55,7 @@ def defaults(
     }
     if matrix.getType() != "nest":
         return cycle | krylov | ({"ksp_type": "cg"} if symmetric else {})
-    return (
-        krylov
-        | {
-            "pc_type": "fieldsplit",
-            "pc_fieldsplit_type": "schur",
-            "pc_fieldsplit_schur_fact_type": "upper",
-            "fieldsplit_0_ksp_type": "preonly",
-            "fieldsplit_1_ksp_type": "preonly",
-            "fieldsplit_1_pc_type": "none",
-        }
-        | _under("fieldsplit_0_", cycle)
-    )
+    return krylov | TRIANGULAR | _under("fieldsplit_0_", cycle)
 
 
 def set_up(ksp: PETSc.KSP, levels: Levels | None) -> None:

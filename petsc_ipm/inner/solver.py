@@ -141,9 +141,8 @@ class InnerSolver:
             self._settings[f"mat_mumps_icntl_{_EXTRA_WORKSPACE}"] = min(3 * max(extra, 0) + 40, 100_000)
         detail = f" (MUMPS error {error})" if error else ""
         kind = ZeroPivot if self.factorisation and anywhere(self._comm, reason in _ZERO_PIVOTS) else SolveFailure
-        raise (OutOfMemory if error == _NO_MEMORY else kind)(
-            PC_FAILED, f"The inner solver (-{prefix}pc_*) failed in its set-up{detail}."
-        )
+        kind = OutOfMemory if error == _NO_MEMORY else kind
+        raise kind(PC_FAILED, f"The inner solver (-{prefix}pc_*) failed in its set-up{detail}.")
 
     def null_pivots(self) -> int:
         """Return how many MUMPS has found, if it was asked to look."""
@@ -179,9 +178,8 @@ class InnerSolver:
         if ksp.getConvergedReason() < 0:
             ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
             seen = f"{reason_name(ksp.getConvergedReason())} after {ksp.getIterationNumber()} iterations"
-            advice = f" Choose a stronger -{prefix}pc_type, or leave -{prefix}* unset." * (
-                not self._options.is_multilevel
-            )
+            remedy = f" Choose a stronger -{prefix}pc_type, or leave -{prefix}* unset."
+            advice = "" if self._options.is_multilevel else remedy
             raise SolveFailure(PC_FAILED, f"The inner solver did not converge ({seen}).{advice}")
         return outside(self._comm, self._kernel, self._scaling * values(self._x))
 

@@ -33,9 +33,12 @@ def flexible(step: Action, K: Action, weights: Array, r: Array, x: Array, krylov
     """
     size, labels, start, images = len(x), np.eye(krylov.max_it), r.copy(), list[Array]()
 
+    def padded(v: Array) -> Array:
+        return np.concatenate([v, 0 * labels[0]])
+
     def operator(z: Array) -> Array:
         images.append(K(z[:size]))
-        return np.concatenate([weights * images[-1], 0 * labels[0]])
+        return padded(weights * images[-1])
 
     def correction(v: Array) -> Array:
         return np.concatenate([step(v[:size] / weights), LABEL * labels[len(images)]])
@@ -46,9 +49,9 @@ def flexible(step: Action, K: Action, weights: Array, r: Array, x: Array, krylov
             r[:] -= coefficient * image
         return krylov.stops(reductions, growth)
 
-    labelled, load = (np.concatenate([part, 0 * labels[0]]) for part in (x, weights * r))
+    labelled = padded(x)
     try:
-        return krylov._replace(stops=stops).solve("fgmres", operator, correction, load, labelled)
+        return krylov._replace(stops=stops).solve("fgmres", operator, correction, padded(weights * r), labelled)
     finally:
         x[:] = labelled[:size]
 

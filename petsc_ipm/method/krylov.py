@@ -47,16 +47,13 @@ class Krylov(NamedTuple):
 
     def solve(self, method: str, operator: Action, preconditioner: Action, b: Array, x: Array) -> Cycle:
         """Add the solution to x, which is up to date whenever `stops` is asked."""
-        failures, norms, start, length = (
-            list[SolveFailure](),
-            list[float](),
-            x if self.is_brief else x.copy(),
-            norm(self.comm, b),
-        )
+        failures, norms, length = list[SolveFailure](), list[float](), norm(self.comm, b)
+        start = x if self.is_brief else x.copy()
         mat = PETSc.Mat().createPython(((len(b), None),) * 2, _Callback(operator, failures), comm=self.comm)
         ksp, (z, rhs) = PETSc.KSP().create(self.comm), mat.createVecs()
         built = z if self.is_brief else mat.createVecRight()
         rhs.setArray(b / length)
+        del b
 
         def test(ksp: PETSc.KSP, iteration: int, residual: float) -> int:
             is_new, norms[iteration:] = iteration >= max(len(norms), 1), [residual]

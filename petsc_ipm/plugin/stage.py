@@ -70,7 +70,7 @@ class Stage:
         room = partial(vectors_at_hand, solver.system.K.mat)
         self.course = course(solver.strategy, options, self.test, bool(make_compatible), bool(role.recalled), room)
         self.b, self.x, self.is_first, self.solves, self._move = b, x, role.is_first, 0, Move.STEP
-        self._given = b if make_compatible is None else b.copy()  # whose rounding errors a projection leaves behind
+        self._given = b  # whose rounding errors a projection leaves behind
         self.history: list[float] = []  # ‖Du − g‖ after each inner solve
         self._iterates: deque[Array] = deque(maxlen=2)  # the last that steps have led to, if the verdict needs them
         self.verdict: Verdict | None = None  # on x, if it has been asked for
@@ -102,6 +102,7 @@ class Stage:
             elif self._move is Move.RAISE_RHO:
                 self._solver.build(self._solver.strategy.rise)
             elif self._move is Move.PROJECT and self._make_compatible:
+                self._given = self.b.copy() if self._given is self.b else self._given
                 self._make_compatible(self)
                 self._measure()
         if self._options.its:

@@ -48,9 +48,8 @@ class BlockRoute:
         weights = Weights.of(comm, np.where(free, diagonal := np.abs(diagonal), 1.0), self._fixed)
         compare_with_form(self._K, self._forms.form, split.join(free, 1), (split.u, split.p))
         plain, entries = self._M.matrix(), self._B.matrix()
-        is_even = (
-            self._multiplier_cells.is_interior.all() and spread(comm, self._compliance(entries, plain, diagonal)) < EVEN
-        )
+        is_broken = self._multiplier_cells.is_interior.all()
+        is_even = is_broken and spread(comm, self._compliance(entries, plain, diagonal)) < EVEN
         factor, lower, upper = self._constraint(entries, sign, weights)
         corner = self._minus_C and MatAction(self._minus_C.matrix())
 

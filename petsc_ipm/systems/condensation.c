@@ -7,6 +7,8 @@
 
 #define N  (NI + NS)
 #define NL (NV * BS)
+/* Row k of cell c is stored from its diagonal on. Its entry j is at START(c, k) + j. */
+#define START(c, k) ((c) * (NI * (2 * N - NI + 1) / 2) + (k) * (2 * N - (k) - 1) / 2)
 
 /* Add Eᵀ S E to the linear level's matrix, where E acts on each component. */
 static PetscErrorCode add_linear(double (*S)[NS], const double (*E)[NV], const PetscInt *vertices, Mat linear)
@@ -55,9 +57,9 @@ PetscErrorCode condense(PetscInt cells, const double *elements, const PetscInt *
       }
     }
     for (int k = 0; k < NI; k++) {
-      for (int j = k; j < N; j++) upper[(c * NI + k) * N + j] = W[k][j];
+      for (int j = k; j < N; j++) upper[START(c, k) + j] = W[k][j];
       if (!SYMMETRIC)
-        for (int i = k; i < N; i++) lower[(c * NI + k) * N + i] = W[i][k];
+        for (int i = k; i < N; i++) lower[START(c, k) + i] = W[i][k];
     }
     for (int i = 0; i < NS; i++)
       for (int j = 0; j < NS; j++) schur[i][j] = SYMMETRIC && j < i ? W[NI + j][NI + i] : W[NI + i][NI + j];
@@ -76,7 +78,7 @@ int forward(PetscInt cells, const double *lower, const PetscInt *unknowns, doubl
 
     for (int i = 0; i < N; i++) y[i] = b[unknowns[c * N + i]];
     for (int k = 0; k < NI; k++) {
-      const double *column = lower + (c * NI + k) * N, factor = y[k] / column[k];
+      const double *column = lower + START(c, k), factor = y[k] / column[k];
 
       for (int i = k + 1; i < N; i++) y[i] -= factor * column[i];
     }
@@ -93,7 +95,7 @@ int backward(PetscInt cells, const double *upper, const PetscInt *unknowns, doub
 
     for (int i = 0; i < N; i++) y[i] = x[unknowns[c * N + i]];
     for (int k = NI - 1; k >= 0; k--) {
-      const double *row = upper + (c * NI + k) * N;
+      const double *row = upper + START(c, k);
       double        sum = y[k];
 
       for (int j = k + 1; j < N; j++) sum -= row[j] * y[j];

@@ -61,12 +61,11 @@ class Condensation:
         sizes["NV"] = linear.embedding.shape[1] if linear else 0
         code = "".join(f"#define {name} {int(value)}\n" for name, value in sizes.items())
         self._library = self._compile(code + Path(__file__).with_suffix(".c").read_text("utf-8"))
-        self._upper = np.empty((len(self._unknowns), inside, inside + skeleton))
+        self._upper = np.empty((len(self._unknowns), inside * (inside + 1) // 2 + inside * skeleton))
         self._lower = self._upper if one_triangle else np.empty_like(self._upper)
         # Blocks make products faster, but not every package can factor them.
-        return self._numbering.allocate(
-            self._width, "sbaij" if one_triangle else "baij" if linear else "aij", self._comm
-        )
+        storage = "sbaij" if one_triangle else "baij" if linear else "aij"
+        return self._numbering.allocate(self._width, storage, self._comm)
 
     def assemble(self, runs: Iterable[tuple[slice, Array]], one_triangle: bool) -> tuple[PETSc.Mat, Levels | None]:
         """Return the skeleton matrix for these element matrices, with its linear level if there is one."""
@@ -92,10 +91,8 @@ class Condensation:
         """Return the matrix with a row for each cell: a functional of its free unknowns on the skeleton."""
         blocks, width, outside = self._numbering.blocks, self._width, slice(self._interior_size, None)
         columns = (width * blocks[:, :, None] + np.arange(width)).reshape(len(blocks), width * blocks.shape[1])
-        entries, order = (
-            functionals[:, self._order[outside]] * self._is_free[self._unknowns[:, outside]],
-            columns.argsort(),
-        )
+        entries = functionals[:, self._order[outside]] * self._is_free[self._unknowns[:, outside]]
+        order = columns.argsort()
         columns, entries = np.take_along_axis(columns, order, 1), np.take_along_axis(entries, order, 1)
         csr = columns.shape[1] * np.arange(len(blocks) + 1), columns.ravel(), entries.ravel()
         return matrices.from_csr(((len(blocks), None), (len(self._skeleton), None)), csr, self._comm)

@@ -12,10 +12,9 @@ from petsc_ipm.options import overridden
 POLYNOMIAL = {"ksp_type": "chebyshev", "ksp_max_it": 4, "ksp_chebyshev_esteig": "1,0,0,1.05", "pc_type": "jacobi"}
 CYCLE = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_threshold": 0.0, "mg_levels_pc_type": "jacobi"}
 LOWEST_MODE = 0.01  # over the number of rows: below any eigenvalue of a scaled Laplacian but that of a null multiplier
-NOTABLE_MASS = (
-    1.0  # its share of A's diagonal times the root of the number of rows, from which it shows in smooth modes
-)
-RITZ_STEPS, RITZ_SLACK = 30, 20
+# A mass term's share of A's diagonal, times the root of the number of rows, from which it shows in smooth modes.
+NOTABLE_MASS = 1.0
+RITZ_STEPS, RITZ_SLACK = 30, 20  # to find A's least eigenvalue, and the factor by which a true mass term may exceed it
 
 
 def _fixed_solver(mat: PETSc.Mat, prefix: str, settings: dict) -> PETSc.KSP:

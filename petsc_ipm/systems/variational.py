@@ -124,10 +124,8 @@ class VariationalRoute:
 
         def reduced(terms: list[tuple], by_cell: Array, lam: float, _: bool, symmetric: bool) -> Penalised:
             (shift,), coefficients = self._shifts(terms, lam)
-            M, factor = (
-                shift.divided(np.array(lam)),
-                largest(comm, factors) * (-1 if anywhere(comm, factors < 0) else 1),
-            )
+            M = shift.divided(np.array(lam))
+            factor = largest(comm, factors) * (-1 if anywhere(comm, factors < 0) else 1)
             if isinstance(self._reduction, Hybridisation):
                 return self._reduction.penalise(self._A, sign, factor, M, split, symmetric)
             assert self._reduction

@@ -53,9 +53,8 @@ def likely_cause(options: Options, test: StoppingTest, now: Residuals, lam: floa
     if lam == 0 and rate > GROWING_RATE:
         cause = f"rho is too large for Uzawa's method. Try {flag('rho')} {rho / (1 + rate):.0e}{accelerate}."
     elif lam == 0:
-        cause = f"too few steps. Raise {flag('max_it')}{accelerate}." + f" {needs_penalty(options)}" * (
-            options.lam == 0
-        )
+        cause = f"too few steps. Raise {flag('max_it')}{accelerate}."
+        cause += f" {needs_penalty(options)}" if options.lam == 0 else ""
     elif rho >= 2 * lam:
         cause = f"rho is too large for lambda. Keep {flag('rho')} below twice {flag('lambda')}."
     elif is_given and lam > HIGHEST_RATIO * test.scale:
