@@ -18,7 +18,7 @@ SOLVE_ENTRY, RESIDUAL = 2, 16  # in a step: for each entry of the factor, and of
 DOUBLE_STEPS, SINGLE_STEPS = 3, 6
 # An iteration of the iterative kind, for each entry of its matrix and each row, and the iterations to expect.
 CYCLE_ENTRY, WIDE_CYCLE_ENTRY, CYCLE_ROW = 3, 8, 100
-ITERATIONS = {Method.LINEAR: 80, Method.HYBRID: 35, Method.TWO_WEIGHTS: 70, Method.ALGEBRAIC: 300}
+ITERATIONS = {Method.LINEAR: 65, Method.HYBRID: 22, Method.TWO_WEIGHTS: 70, Method.ALGEBRAIC: 300}
 CONVECTION = 2.5  # the factor on those where A is not symmetric
 MORE_KERNELS = 3e8  # to load, whatever the size
 # Bytes: for an entry of the factor with MUMPS's workspace, and of the matrix with what reading it takes.

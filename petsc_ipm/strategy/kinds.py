@@ -122,7 +122,9 @@ class Kinds:
             reasons += [self._shortage(survey)] * (Kind.DOUBLE not in self._failures)
         elif other := next((kind for kind in others if kind is not self.kind), None):
             span = f" over {self._expected} solves" * (self._expected > 1)
-            reasons.append(f"{other.value} should cost {work[other] / work[self.kind]:.1f} times as much{span}")
+            ratio = work[other] / work[self.kind]
+            outlook = f"should cost {ratio:.1f} times as much" if ratio > 1.05 else "promises no clear gain"
+            reasons.append(f"{other.value} {outlook}{span}")
         self._reason = ", and ".join(reasons)
 
     def _shortage(self, survey: Survey) -> str:
