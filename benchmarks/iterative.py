@@ -1,12 +1,11 @@
 """Compare the default options with an expert's on large problems, and follow the iterative kind to large sizes."""
 
-import argparse
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from math import isclose
 from typing import Any
 
-from launch import launch, table
+from launch import launch, run_studies, table
 
 # For each pair, dimension and cells a side: the peers, and the speed over the faster that the defaults aim for.
 TARGETS = {
@@ -67,14 +66,5 @@ def ranks() -> None:
     )
 
 
-def main() -> None:
-    studies = {study.__name__: study for study in (peers, size, ranks)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", nargs="?", choices=studies, help="the default is all")
-    chosen = parser.parse_args().study
-    for name in [chosen] if chosen else studies:
-        studies[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_studies(__doc__, peers, size, ranks)

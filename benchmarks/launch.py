@@ -1,9 +1,10 @@
 """Running a measurement in a process of its own, and printing tables."""
 
+import argparse
 import json
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,16 @@ def launch(
     ]
     log = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=env).stdout
     return json.loads(next(line for line in log.splitlines() if line.startswith("{"))) | {"log": log}
+
+
+def run_studies(description: str | None, *studies: Callable[[], None]) -> None:
+    """Run the study that the command line names, or else all."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("study", nargs="?", choices=[study.__name__ for study in studies], help="the default is all")
+    chosen = parser.parse_args().study
+    for study in studies:
+        if chosen in (None, study.__name__):
+            study()
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

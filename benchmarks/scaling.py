@@ -1,10 +1,9 @@
 """How the solver scales with the mesh, the penalty and the number of ranks."""
 
-import argparse
 import re
 from concurrent.futures import ThreadPoolExecutor
 
-from launch import OUTPUT, launch, table
+from launch import OUTPUT, launch, run_studies, table
 from matplotlib.figure import Figure
 
 # For each line of the plot: the method, kind, dimension, degree, and cells a side with the levels below them.
@@ -111,14 +110,5 @@ def ranks() -> None:
     table(["", "Ranks", "Steps", "Inner iterations", "Messages a step", "Reductions a step"], rows)
 
 
-def main() -> None:
-    studies = {study.__name__: study for study in (size, steps, iterations, ranks)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", nargs="?", choices=studies, help="the default is all")
-    chosen = parser.parse_args().study
-    for name in [chosen] if chosen else studies:
-        studies[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_studies(__doc__, size, steps, iterations, ranks)
