@@ -53,7 +53,7 @@ class Krylov(NamedTuple):
         ksp, (z, rhs) = PETSc.KSP().create(self.comm), mat.createVecs()
         built = z if self.is_brief else mat.createVecRight()
         rhs.setArray(b / length)
-        del b
+        del b  # Callers pass a temporary, which need not outlive the solve's other vectors.
 
         def test(ksp: PETSc.KSP, iteration: int, residual: float) -> int:
             is_new, norms[iteration:] = iteration >= max(len(norms), 1), [residual]

@@ -208,10 +208,10 @@ class Course:
         """The inner residual is the next momentum residual: reduce it by a step's worth, or by what is left to do."""
         if self._move is Move.ON_MULTIPLIER or self._options.its:
             return EXACT_TOLERANCE
-        load = now.momentum + self._strategy.ratio * now.constraint
-        left = self._test.momentum_target(now) / (load or 1)
         if self._strategy.traits.method:  # A reduced system holds both equations, and λ magnifies neither residual.
             left = 1 / (self._gap(now) or 1)
+        else:
+            left = self._test.momentum_target(now) / (now.momentum + self._strategy.ratio * now.constraint or 1)
         return min(max(AIM * left, STEP_TOLERANCE), LOOSEST_TOLERANCE)
 
     def cycle_length(self, solves: int) -> int:

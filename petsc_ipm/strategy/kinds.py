@@ -13,6 +13,7 @@ from petsc_ipm.survey import Survey
 
 SMALL = 20_000  # unknowns: fewer are factored in a second or two, even in 3D, and need no survey
 CLEAR_GAIN = 1.2  # that another kind must promise over the one in use, or at first over double precision
+SHOWN_RATIO = 1.05  # of two costs: a smaller one would be printed as 1.0 or less
 ANNOUNCED_SOLVES = 4  # that one factorisation should serve, if the options foretell a sequence
 FEW_STEPS = 300  # a lower limit on the steps is meant for a factorisation
 SINGLE_STEP_LIMIT = 30  # five times the usual: single precision has then lost what it saved
@@ -123,7 +124,7 @@ class Kinds:
         elif other := next((kind for kind in others if kind is not self.kind), None):
             span = f" over {self._expected} solves" * (self._expected > 1)
             ratio = work[other] / work[self.kind]
-            outlook = f"should cost {ratio:.1f} times as much" if ratio > 1.05 else "promises no clear gain"
+            outlook = f"should cost {ratio:.1f} times as much" if ratio > SHOWN_RATIO else "promises no clear gain"
             reasons.append(f"{other.value} {outlook}{span}")
         self._reason = ", and ".join(reasons)
 

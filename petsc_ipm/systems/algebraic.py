@@ -86,10 +86,8 @@ class AlgebraicRoute:
                 return Penalised(operator.assemble(), gram, operator=operator)
             if not lam:
                 matrix = A.duplicate(copy=True)
-                # A cycle only preconditions, so an unknown that the constraints alone hold may get a spring.
-                springs = scaled.stiffness * (np.abs(matrices.diagonal(A)) < scaled.stiffness / 2)
-                if is_multilevel and anywhere(comm, springs):
-                    matrix.axpy(1.0, matrices.diagonal_matrix(springs, comm), DIFFERENT)
+                if is_multilevel:
+                    _add_springs(matrix, scaled.stiffness)
             elif isinstance(shift, BlockGram):
                 matrix = Bt.matMult(shift.inverse_matrix().matMult(B))
                 matrix.aypx(lam, A, DIFFERENT)
@@ -144,6 +142,13 @@ class AlgebraicRoute:
             raise IPMError("The Gram matrix must be square, with each rank owning the rows of its own multipliers.")
         rows = matrices.index_set(M, is_multiplier)
         return M.createSubMatrix(rows, rows)
+
+
+def _add_springs(A: PETSc.Mat, stiffness: Array) -> None:
+    """Give an unknown that only the constraints hold its stiffness on the diagonal. A cycle only preconditions."""
+    comm, springs = A.comm.tompi4py(), stiffness * (np.abs(matrices.diagonal(A)) < stiffness / 2)
+    if anywhere(comm, springs):
+        A.axpy(1.0, matrices.diagonal_matrix(springs, comm), DIFFERENT)
 
 
 def _shifted(K: PETSc.Mat, row_scale: Array, multipliers: PETSc.IS, M: PETSc.Mat, lam: float) -> PETSc.Mat:
