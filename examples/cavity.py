@@ -1,11 +1,18 @@
 """The lid-driven cavity, by Newton's method and continuation in the Reynolds number.
 
-The pressure is not unique, but the solver needs no null space.
+The pressure is not unique, but the solver needs no null space. This file needs no other.
 """
 
-import driver
+import argparse
+from pathlib import Path
+
 import numpy as np
-import pictures
+from matplotlib.figure import Figure
+
+import petscrc
+
+ARGUMENTS = petscrc.take_arguments()  # Firedrake reads the rest as it starts
+
 from firedrake import *
 
 LID, WALLS = 4, (1, 2, 3)
@@ -25,11 +32,13 @@ def cavity(cells: int, reynolds: float) -> Function:
     last_cell = 1 / cells - 0.12 * np.sin(2 * np.pi / cells)
     s = min_value(min_value(x, 1 - x) / Constant(last_cell), 1)
     bcs = [DirichletBC(W.sub(0), as_vector([s * s * (3 - 2 * s), 0]), LID), DirichletBC(W.sub(0), 0, WALLS)]
-    solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, w, bcs), **driver.solver_options())
+    problem = NonlinearVariationalProblem(F, w, bcs)
+    solver = NonlinearVariationalSolver(problem, solver_parameters=petscrc.parameters("direct"), options_prefix="")
     for number in [number for number in REYNOLDS_NUMBERS if number < reynolds] + [reynolds]:
         viscosity.assign(1 / number)
         solver.solve()
-        driver.say(f"Re {number:g}: {solver.snes.getIterationNumber()} Newton steps, ||div u|| = {norm(div(u)):.1e}")
+        steps = solver.snes.getIterationNumber()
+        PETSc.Sys.Print(f"Re {number:g}: {steps} Newton steps, ||div u|| = {norm(div(u)):.1e}")
     return w.sub(0)
 
 
@@ -41,23 +50,44 @@ def stream_function(u: Function) -> Function:
     return psi
 
 
+def sampled(field: Function, line: np.ndarray) -> np.ndarray:
+    """Return the values on a square grid with these coordinates."""
+    points = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
+    values = PointEvaluator(field.function_space().mesh(), points).evaluate(field)
+    return values.reshape(len(line), len(line), *field.ufl_shape)
+
+
 def vortex_strength(psi: Function) -> float:
     """Return the least value of ψ near the centre, where the main vortex is."""
-    line = np.linspace(0.48, 0.66, 61)
-    points = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
-    return PointEvaluator(psi.function_space().mesh(), points).evaluate(psi).min()
+    return sampled(psi, np.linspace(0.48, 0.66, 61)).min()
+
+
+def draw(path: Path, u: Function, psi: Function) -> None:
+    """Save the speed, with streamlines that are spaced to show the weak eddies in the corners."""
+    line = np.linspace(0, 1, 200)
+    speed, stream = np.linalg.norm(sampled(u, line), axis=2), sampled(psi, line)
+    if COMM_WORLD.rank == 0:
+        figure = Figure((7, 6), layout="constrained")
+        axes = figure.add_subplot(title="speed and streamlines", aspect="equal")
+        figure.colorbar(axes.contourf(line, line, speed, 40))
+        levels = np.linspace(-0.6, 0.6, 20)
+        axes.contour(line, line, stream, np.sign(levels) * levels**4, colors="white", linewidths=0.5, linestyles="-")
+        figure.savefig(path)
+    PETSc.Sys.Print(f"Wrote {path}")
 
 
 def main() -> None:
-    parser = driver.parser(__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, epilog="Any PETSc option may follow.")
     parser.add_argument("--cells", type=int, default=24, help="along each side")
     parser.add_argument("--reynolds", type=float, default=5000)
-    args = driver.arguments(parser)
+    parser.add_argument("--output", type=Path, default=Path("output"), help="the folder for the picture")
+    args = parser.parse_args(ARGUMENTS)
+    args.output.mkdir(parents=True, exist_ok=True)
+
     u = cavity(args.cells, args.reynolds)
     psi = stream_function(u)
-    driver.say(f"Stream function in the main vortex: {vortex_strength(psi):.5f}")
-    panels = {"speed": sqrt(inner(u, u)), "fourth root of the stream function": sign(psi) * abs(psi) ** 0.25}
-    pictures.draw(args.output / "cavity.png", psi.function_space().mesh(), panels)
+    PETSc.Sys.Print(f"Stream function in the main vortex: {vortex_strength(psi):.5f}")
+    draw(args.output / "cavity.png", u, psi)
 
 
 if __name__ == "__main__":

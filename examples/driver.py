@@ -4,66 +4,37 @@ Import this before Firedrake, which reads PETSc's option files as it starts.
 """
 
 import argparse
-import codecs
 import sys
-import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+import petscrc
+from petscrc.text import plain, stand_in
+
+ARGUMENTS = petscrc.take_arguments()
+
+import firedrake as fd
+
 MESHES = Path(__file__).parent / "meshes"
-_scratch = tempfile.TemporaryDirectory()
-
-
-def _readable(path: Path) -> Path:
-    """Return a text file, or a copy of it without the byte-order mark that PETSc cannot read."""
-    content = path.read_bytes()
-    if not content.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return path
-    copy = Path(tempfile.mkdtemp(dir=_scratch.name), path.name)
-    copy.write_text(content.decode("utf-8-sig" if content.startswith(codecs.BOM_UTF8) else "utf-16"), "utf-8")
-    return copy
-
-
-def _check_option_files() -> None:
-    for i, flag in enumerate(sys.argv[:-1], 1):
-        if flag == "-options_file":
-            if not Path(sys.argv[i]).is_file():
-                sys.exit(f"There is no options file {sys.argv[i]}.")
-            sys.argv[i] = str(_readable(Path(sys.argv[i])))
-
-
-_check_option_files()
-
-import firedrake as fd  # noqa: E402
-
-import petscrc  # noqa: E402
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
-    """Return a parser that leaves options with one dash to PETSc."""
+    """Return a parser for the arguments with two dashes."""
     result = argparse.ArgumentParser(
         description=description,
         epilog="Any PETSc option may follow; -help lists them.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
-        add_help=False,
-        allow_abbrev=False,
     )
-    result.add_argument("--help", action="help", help="show this message")
     result.add_argument("--output", type=Path, default=Path("output"), help="the folder for results")
     return result
 
 
 def arguments(parser: argparse.ArgumentParser) -> argparse.Namespace:
     """Parse the command line, and make the output folder."""
-    args, others = parser.parse_known_args()
-    if unknown := [word for word in others if word.startswith("--")]:
-        parser.error(f"unknown argument {unknown[0]}")
-    for word in sys.argv[1:]:
-        if word.startswith("--"):
-            fd.PETSc.Options().delValue(word)
+    args = parser.parse_args(ARGUMENTS)
     args.output.mkdir(parents=True, exist_ok=True)
     return args
 
@@ -77,8 +48,9 @@ def read_mesh(path: Path, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
     """Read a Gmsh file, with the overlap that vertex patches need, or exit saying what is wrong with it."""
     if not path.is_file():
         sys.exit(f"There is no mesh file {path}.")
-    readable = _readable(path)
-    content = readable.read_bytes()
+    saved = path.read_bytes()
+    is_binary = saved[:100].split()[2:3] == [b"1"]
+    content = saved if is_binary else plain(saved)
     words = content[:100].split()
     if words[:1] != [b"$MeshFormat"] or path.suffix.lower() != ".msh":
         sys.exit(f"{path} is not a Gmsh .msh file of format 2.2 or 4.1.")
@@ -86,6 +58,7 @@ def read_mesh(path: Path, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
         sys.exit(f"{path} has Gmsh format {b''.join(words[1:2]).decode()}. Save it with -format msh41 or msh22.")
     if b"$EndElements" not in content:
         sys.exit(f"{path} is cut short, or has no elements.")
+    readable = path if content == saved and path.suffix == ".msh" else stand_in(f"{path.stem}.msh", content)
     overlap = {"overlap_type": (fd.DistributedMeshOverlapType.VERTEX, 1)}
     mesh = fd.Mesh(str(readable), distribution_parameters=overlap, comm=comm)
     if mesh.topological_dimension != mesh.geometric_dimension or mesh.topological_dimension < 2:

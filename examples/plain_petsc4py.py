@@ -7,9 +7,13 @@ import sys
 
 import numpy as np
 import petsc4py
+from mpi4py import MPI
 
-petsc4py.init(sys.argv)
-from petsc4py import PETSc  # noqa: E402
+import petscrc
+
+petscrc.take_arguments()
+petsc4py.init(sys.argv, comm=MPI.COMM_WORLD)
+from petsc4py import PETSc
 
 
 def divergence(n: int) -> PETSc.Mat:

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, fields
+from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 from petsc4py import PETSc
@@ -88,6 +89,21 @@ class Options:
                     raise IPMError(f"-{stem}{name} must be {kind.expected}, not '{text}'.") from None
         return cls(prefix or "", owner, **given)
 
+    def strays(self) -> Iterator[str]:
+        """Yield a warning for each option in the database that is meant for this solver, but that it does not read."""
+        names = [name.lower() for name in given_under(self.prefix)]
+        for name in names:
+            owner, _, rest = name.partition("ipm_")
+            if owner == f"{self.owner}_" and rest not in _OPTIONS:
+                nearest = self.flag(get_close_matches(rest, _OPTIONS, 1, 0)[0])
+                meant = f"-{self.inner_prefix}{rest}" if rest.startswith(_INNER_STEMS) else nearest
+            elif owner in ("", "pc_", "ksp_") and rest in _OPTIONS and f"{self.owner}_ipm_{rest}" not in names:
+                meant = self.flag(rest)
+            else:
+                continue
+            if not PETSc.Options().used(self.prefix + name):  # by another solver under the same prefix
+                yield f"-{self.prefix}{name} is no option of this solver, and is ignored. Did you mean {meant}?"
+
     def flag(self, name: str) -> str:
         """Return an option as the user would type it."""
         return f"-{self.prefix}{self.owner}_ipm_{name}"
@@ -122,6 +138,15 @@ class Options:
 
 
 _OPTIONS = {"lambda" if option.name == "lam" else option.name: option for option in fields(Options) if option.metadata}
+_INNER_STEMS = "ksp_", "pc_", "mat_", "mg_", "fieldsplit_"
+
+
+def best_package(ranks: int) -> str | None:
+    """Return the factorisation to use by default, of those that this PETSc has for so many ranks."""
+    for package, name in ("mumps", "mumps"), ("superlu_dist", "superlu_dist"), ("suitesparse", "umfpack"):
+        if PETSc.Sys.hasExternalPackage(package) and (ranks == 1 or name != "umfpack"):
+            return name
+    return "petsc" if ranks == 1 else None
 
 
 @dataclass(frozen=True)
@@ -137,17 +162,21 @@ class InnerOptions:
     pc_precision: str = "double"
     mat_type: str | None = None
     given: tuple[str, ...] = ()  # the names of all that are set
+    can_factor: bool = True  # whether this PETSc has a package for so many ranks, or the user names one
     # The strategy's additions.
     is_multilevel: bool = False  # whether it is of the iterative kind
     most_iterations: int | None = None  # of a solve, beyond which the kind that it can fall back to is cheaper
     most_bytes: float | None = None  # for a factorisation, if it may not fit
 
     @classmethod
-    def read(cls, prefix: str) -> "InnerOptions":
+    def read(cls, prefix: str, ranks: int = 1) -> "InnerOptions":
         """Look them up under the inner solver's prefix."""
         database, names = PETSc.Options(prefix), [option.name for option in fields(cls)]
         texts = {name: database.getString(name, "") for name in names[1 : names.index("given")]}
-        return cls(prefix, given=tuple(database.getAll()), **{name: text for name, text in texts.items() if text})
+        package = texts["pc_factor_mat_solver_type"] or best_package(ranks)
+        texts["pc_factor_mat_solver_type"] = package or "petsc"
+        chosen = {name: text for name, text in texts.items() if text}
+        return cls(prefix, given=tuple(given_under(prefix)), can_factor=bool(package), **chosen)
 
     @property
     def direct(self) -> bool:
@@ -165,6 +194,17 @@ class InnerOptions:
     def pivots(self) -> bool:
         """Whether the factorisation is known to cope with an indefinite matrix."""
         return self.direct and self.pc_factor_mat_solver_type in ("mumps", "umfpack", "superlu", "superlu_dist")
+
+
+def given_under(prefix: str) -> dict[str, str | None]:
+    """Return the options under a prefix, without marking them as used."""
+    return PETSc.Options(prefix).getAll()
+
+
+def restored(prefix: str, settings: dict[str, str | None]) -> AbstractContextManager[None]:
+    """Put back for a while those of these options that have been taken out of the database."""
+    present = given_under(prefix) if settings else {}
+    return overridden(prefix, {name: value for name, value in settings.items() if name not in present})
 
 
 @contextmanager

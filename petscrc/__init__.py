@@ -5,7 +5,9 @@
 
 from pathlib import Path
 
-__all__ = ["parameters", "path"]
+from petscrc.arguments import take_arguments
+
+__all__ = ["parameters", "path", "take_arguments"]
 
 
 def path(name: str) -> Path:

@@ -76,7 +76,7 @@ class InnerSolver:
         self.ksp.destroy()
         self.ksp = self._new_ksp()
 
-    def _require_memory(self) -> None:
+    def require_memory(self) -> None:
         """Raise `OutOfMemory` unless MUMPS's analysis expects the factors to fit. With no room it stops after that."""
         with overridden(self._options.prefix, self._settings | {f"mat_mumps_icntl_{_MOST_MEGABYTES}": 1}):
             self.ksp.setUp()
@@ -116,7 +116,7 @@ class InnerSolver:
         if self._options.is_multilevel:
             return self._set_up_multilevel(levels, is_one_cycle)
         if self._must_fit:
-            self._require_memory()
+            self.require_memory()
         prefix, by_mumps, error = self._options.prefix, self._options.by_mumps, 0
         is_tuned = any(map(PETSc.Options(prefix).hasName, ["mat_mumps_cntl_1", "mat_mumps_icntl_8"]))
         for _ in range(7):

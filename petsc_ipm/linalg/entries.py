@@ -23,8 +23,8 @@ def _parts(mat: PETSc.Mat) -> list[PETSc.Mat]:
     """Return the matrices of which this one is a lazy transpose or sum, if it is."""
     if mat.getType() in _TRANSPOSES:
         return [mat.getTransposeMat()]
-    is_sum = mat.getType() == "composite" and mat.getCompositeType() == PETSc.Mat.CompositeType.ADDITIVE
-    return mat.getCompositeMats() if is_sum else []
+    is_open = mat.getType() == "composite" and hasattr(mat, "getCompositeMats")  # not before petsc4py 3.26
+    return mat.getCompositeMats() if is_open and mat.getCompositeType() == PETSc.Mat.CompositeType.ADDITIVE else []
 
 
 def _is_thin(mat: PETSc.Mat) -> bool:

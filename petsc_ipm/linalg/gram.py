@@ -167,7 +167,7 @@ class FactoredGram(_SparseGram):
     def __init__(self, mat: PETSc.Mat) -> None:
         super().__init__(mat, "preonly", "cholesky")
         pc = self._ksp.pc
-        if mat.comm.size == 1 and mat.getSize()[0] <= SMALL:
+        if mat.comm.size == 1 and (mat.getSize()[0] <= SMALL or not PETSc.Sys.hasExternalPackage("mumps")):
             pc.setFactorSolverType("petsc")
             pc.setFactorOrdering("nd")
         else:
@@ -191,4 +191,5 @@ Gram = BlockGram | FactoredGram | IteratedGram  # symmetric and positive definit
 
 def gram_from_matrix(mat: PETSc.Mat, iterates: bool = False) -> Gram:
     """Return the cheapest exact representation of an AIJ Gram matrix."""
-    return BlockGram.from_matrix(mat) or (IteratedGram if iterates else FactoredGram)(mat)
+    can_factor = mat.comm.size == 1 or PETSc.Sys.hasExternalPackage("mumps")
+    return BlockGram.from_matrix(mat) or (FactoredGram if can_factor and not iterates else IteratedGram)(mat)

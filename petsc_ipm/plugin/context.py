@@ -1,6 +1,7 @@
 """What the PC and the KSP share: PETSc's life cycle, and the user's settings."""
 
 import gc
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -9,19 +10,20 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import OutOfMemory, SolveFailure, reason_name, warn
 from petsc_ipm.linalg.arrays import Array
-from petsc_ipm.options import InnerOptions, Options
+from petsc_ipm.options import InnerOptions, Options, given_under, restored
 from petsc_ipm.plugin.columns import Block, Columns
 from petsc_ipm.plugin.fallback import Outcome, fall_back
 from petsc_ipm.plugin.flags import is_lagged
 from petsc_ipm.plugin.follower import Follower
 from petsc_ipm.plugin.machine import has_single_precision, memory_at_hand
-from petsc_ipm.plugin.report import Result, view
+from petsc_ipm.plugin.report import Result, account, view
 from petsc_ipm.plugin.solve import Request, Solve
 from petsc_ipm.plugin.solver import Solver
 from petsc_ipm.strategy.kinds import Kinds
 from petsc_ipm.strategy.reuse import Reuse
 from petsc_ipm.strategy.setup import Retry
 from petsc_ipm.systems.routes import Hints, read_system
+from petsc_ipm.systems.saddle import System
 from petsc_ipm.verdict.stopping import Residuals
 
 Owner: TypeAlias = PETSc.PC | PETSc.KSP
@@ -87,6 +89,8 @@ class Plugin:
 
     # Class-level defaults, so that a subclass need not call __init__.
     _options: Options | None = None
+    _inner_settings: dict[str, str | None] = {}
+    _strays: tuple[str, ...] = ()  # warnings about options, held until this solver proves to be the one in use
     _hints = Hints()
     _project: bool | None = None
     _solver: Follower | None = None
@@ -128,12 +132,17 @@ class Plugin:
         self.reset(None)
 
     def setFromOptions(self, owner: Owner) -> None:
-        options = Options.read(owner.getOptionsPrefix(), self._owner_kind)
+        before, options = self._options, self._take_options(owner)
         if PETSc.Options().hasName("help"):
             PETSc.Sys.Print(options.help(), comm=owner.comm)
-        if options != self._options:
+        if options != before:
             self.reset(None)
-        self._options = options
+
+    def _take_options(self, owner: Owner) -> Options:
+        """Keep all that the database holds for this solver. DOLFINx takes it out again before the first solve."""
+        self._options = options = Options.read(owner.getOptionsPrefix(), self._owner_kind)
+        self._inner_settings, self._strays = given_under(options.inner_prefix), tuple(options.strays())
+        return options
 
     def reset(self, _: Owner | None) -> None:
         self._drop_solver()
@@ -147,15 +156,16 @@ class Plugin:
         self._solver = self._failure = None
 
     def _read_options(self, owner: Owner) -> Options:
-        self._options = self._options or Options.read(owner.getOptionsPrefix(), self._owner_kind)
-        return self._options
+        return self._options or self._take_options(owner)
 
     def _set_up(self, owner: Owner, afresh: bool = False) -> None:
         """Bring the solver up to date with the owner's operator; if `afresh`, whatever PETSc's flags say."""
         options, pc = self._read_options(owner), _pc_of(owner)
         (K, second), self._reuse = pc.getOperators(), self._reuse or Reuse(options)
+        strays, self._strays = self._strays, ()
+        self._tell(owner, strays)
         try:
-            with PETSc.Log.Event("IPMSetUp"):
+            with PETSc.Log.Event("IPMSetUp"), restored(options.inner_prefix, self._inner_settings):
                 if not (self._solver and self._solver.follow(K, second, is_lagged(pc) and not afresh, afresh)):
                     self._drop_solver()
                     self._solver = self._new_solver(pc, options, self._reuse)
@@ -172,7 +182,7 @@ class Plugin:
         forms = {key: getattr(self, key) for key in ("penalty_form", "inner_product") if hasattr(self, key)}
         while True:
             _collect(pc, kinds)
-            kinds.open(options, inner := InnerOptions.read(options.inner_prefix))
+            kinds.open(options, inner := InnerOptions.read(options.inner_prefix, pc.comm.size))
             system = read_system(pc, options, inner, self._hints, kinds, **forms)
             if chosen := kinds.settle(system.symmetric, system.definite and system.is_well_scaled):
                 return Follower(system, options, chosen, reuse, kinds)
@@ -189,7 +199,8 @@ class Plugin:
             self._set_up(owner)
         if options.monitor:
             request = request._replace(monitors=(partial(_print_step, owner), *request.monitors))
-        x, self._result = self._outcome(owner, b, request)
+        with restored(options.inner_prefix, self._inner_settings):
+            x, self._result = self._outcome(owner, b, request)
         if self._reuse:
             self._reuse.close(self.iterations, self.reason > 0)
         if not (self._solver and self._solver.is_usable):
@@ -248,13 +259,23 @@ class Plugin:
 
     def _warn(self, owner: Owner) -> None:
         """Issue the last solve's warnings: last of all, since the user may have made them errors."""
-        result, comm, self._heard = self._result, owner.comm.tompi4py(), self._heard or {}
-        if result.reason < 0:
-            warn(comm, f"{result.summary(self._read_options(owner).prefix)}. {result.message}")
+        if (result := self._result).reason < 0:
+            warn(owner.comm.tompi4py(), f"{result.summary(self._read_options(owner).prefix)}. {result.message}")
         else:
-            for message in result.warnings:
-                warn(comm, message, self._heard)
+            self._tell(owner, result.warnings)
+
+    def _tell(self, owner: Owner, messages: Iterable[str]) -> None:
+        """Issue those warnings that this solver has not yet."""
+        self._heard = self._heard or {}
+        for message in messages:
+            warn(owner.comm.tompi4py(), message, self._heard)
 
     def view(self, owner: Owner, viewer: PETSc.Viewer | None = None) -> None:
         if viewer is not None and viewer.getType() == PETSc.Viewer.Type.ASCII:
             view(viewer, self._read_options(owner), self._solver, self._result)
+
+
+def findings(plugin: Plugin) -> tuple[list[str], System | None]:
+    """Return the decisions up to the end of the last solve, and the system, if the solver is still there."""
+    solver, turns = plugin._solver, ["  " + line for line in plugin._result.decisions]  # noqa: SLF001
+    return (account(solver) + turns, solver.system) if solver else ([], None)

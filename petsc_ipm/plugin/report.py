@@ -57,6 +57,20 @@ class Result:
         return f"{name} {outcome} due to {reason_name(self.reason)} iterations {self.iterations}{residual}"
 
 
+def account(solver: Follower) -> list[str]:
+    """Return what the solver has found in the operator, and each decision with its reason."""
+    system = solver.system
+    weighting = "weighted by the local size of A" if system.weighted else "not weighted"
+    return [
+        f"split: {system.sizes[0]} primal unknowns and {system.sizes[1]} multipliers",
+        f"route: {system.route}",
+        f"A is {'symmetric' if system.symmetric else 'not symmetric'}; the inner product of Q is {weighting}",
+        "decisions:",
+        f"  kind: {solver.kinds.decision}",
+        *(f"  {topic}: {decision}" for topic, decision in solver.strategy.decisions.items()),
+    ]
+
+
 def view(viewer: PETSc.Viewer, options: Options, solver: Follower | None, result: Result) -> None:
     """Print the options, each decision with its reason, the last solve and the inner solver."""
     decided: dict[str, object] = {
@@ -68,15 +82,7 @@ def view(viewer: PETSc.Viewer, options: Options, solver: Follower | None, result
         system, plan = solver.system, solver.strategy.plan
         fields = tuple(map(str, system.multiplier_fields)) or None
         decided |= {"rho": plan.rho, "lambda": plan.lam, "condense": plan.condense, "multiplier_fields": fields}
-        weighting = "weighted by the local size of A" if system.weighted else "not weighted"
-        lines += [
-            f"route: {system.route}",
-            f"A is {'symmetric' if system.symmetric else 'not symmetric'}; the inner product of Q is {weighting}",
-            "decisions:",
-            f"  kind: {solver.kinds.decision}",
-            *(f"  {topic}: {decision}" for topic, decision in solver.strategy.decisions.items()),
-        ]
-        reuse = solver.reuse
+        lines, reuse = lines + account(solver), solver.reuse
         lines += [f"so far: {reuse.solves} solves, {reuse.steps} steps, {reuse.factorisations} factorisations"]
     lines += options.listing(decided)
     if result.reason != Reason.ITERATING:

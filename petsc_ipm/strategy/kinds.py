@@ -5,6 +5,7 @@ from dataclasses import replace
 from enum import Enum
 from math import inf
 
+from petsc_ipm.errors import IPMError
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.strategy import costs
 from petsc_ipm.strategy.costs import Cost, Factors
@@ -19,6 +20,7 @@ FEW_STEPS = 300  # a lower limit on the steps is meant for a factorisation
 SINGLE_STEP_LIMIT = 30  # five times the usual: single precision has then lost what it saved
 FOR_FACTORS = "pc_factor_", "pc_precision", "mat_", "ksp_"  # inner options that were set with a factorisation in mind
 ONLY_SHOWING = "view", "monitor", "reason"  # in the names of those that were not
+NO_PACKAGE = "this PETSc has no factorisation for several ranks, such as MUMPS"
 
 
 class Kind(Enum):
@@ -80,7 +82,11 @@ class Kinds:
         asked = self._options.inner
         if unknowns != self._unknowns:
             self._start(unknowns)
-        if pin := _pin(self._options, self._inner):
+        if self._inner.direct and not self._inner.can_factor:
+            if asked == "direct" or self._inner.pc_type:
+                raise IPMError(f"A direct solver was asked for, but {NO_PACKAGE}. Use one rank, or multigrid.")
+            self.kind, self._reason = Kind.ITERATIVE, NO_PACKAGE
+        elif pin := _pin(self._options, self._inner):
             self.kind, self._reason = Kind.DOUBLE, f"{pin} was given"
         elif asked == "iterative":
             self.kind, self._reason = Kind.ITERATIVE, "it was asked for"
@@ -175,6 +181,8 @@ class Kinds:
             self._failures = {}
         if self.kind is not Kind.ITERATIVE:
             return f" Before that, {failures[Kind.ITERATIVE]}." if Kind.ITERATIVE in failures else ""
+        if not self._inner.can_factor:
+            return f" The direct kind is no way out: {NO_PACKAGE}."
         if survey is None:
             return f" Try {self._options.flag('inner')} auto, which falls back to a factorisation."
         return f" The direct kind is no way out: {failures.get(Kind.DOUBLE) or self._shortage(survey)}."

@@ -41,6 +41,12 @@ class Hints(NamedTuple):
     penalty: tuple[PETSc.Mat, PETSc.Mat] | None = None  # A and P
 
 
+def require_real_petsc() -> None:
+    """Raise an `IPMError` unless PETSc's numbers are those that the solver works with."""
+    if np.issubdtype(PETSc.ScalarType, np.complexfloating) or PETSc.RealType != np.float64:
+        raise IPMError("petsc_ipm needs a real, double precision PETSc: complex and other builds are not supported.")
+
+
 def read_system(
     pc: PETSc.PC,
     options: Options,
@@ -51,8 +57,7 @@ def read_system(
 ) -> System:
     """Return the fastest exact representation of a PC's operator for the chooser's kind. It does not hold the PC."""
     (K, second), dm = pc.getOperators(), pc.getDM()
-    if np.issubdtype(PETSc.ScalarType, np.complexfloating) or PETSc.RealType != np.float64:
-        raise IPMError("petsc_ipm needs a real, double precision PETSc: complex and other builds are not supported.")
+    require_real_petsc()
     if K.getSize()[0] != K.getSize()[1]:
         raise IPMError(f"The operator is not a saddle point system: its size is {K.getSize()}, which is not square.")
     mat, forms = (K, None) if hints.penalty else _find_forms(K, second, dm, options, form_hints)

@@ -120,6 +120,7 @@ class System:
         # How much each block row amplifies an error in the last digit of x.
         totals = sums(self.comm, r_u @ r_u, len(r_u), self.scale * r_p @ self.gram.solve(r_p), len(r_p))
         self.momentum_gain, self.constraint_gain = (max(1.0, (totals[i] / totals[i + 1]) ** 0.5) for i in (0, 2))
+        self.sizes = int(totals[1]), int(totals[3])  # of u and p, over all ranks
         coupling = partial(self.Bt, x[self.p], False)
         self._fingerprint = Fingerprint(self.comm, x, Kx, self.balance, (self.u, self.p), coupling)
 

@@ -1,0 +1,54 @@
+"""Solve a saved saddle point system by the iterated penalty method, and say how it went.
+
+To save one from a PETSc code, add: -ksp_view_mat binary:matrix.dat -ksp_view_rhs binary:rhs.dat
+"""
+
+import argparse
+import io
+import sys
+from contextlib import ExitStack, redirect_stderr, redirect_stdout
+from pathlib import Path
+
+import petsc4py
+from mpi4py import MPI
+
+import petscrc
+
+EPILOGUE = """PETSc options may follow the files; -help then lists them. It runs under mpiexec.
+The exit status is 0 for a solution, 1 if the solver failed, and 2 for bad input."""
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        "python -m petsc_ipm", description=__doc__, epilog=EPILOGUE, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument(
+        "matrix", metavar="MATRIX", type=Path, help="a PETSc binary or Matrix Market file, maybe gzipped"
+    )
+    loads = "the same, or a plain column of numbers\n(default: a vector in MATRIX, or else MATRIX times a random one)"
+    parser.add_argument("rhs", metavar="RHS", type=Path, nargs="?", help=loads)
+    parser.add_argument("--compare", action="store_true", help="also solve by LU")
+    formats = "write the solution: .mtx as Matrix Market, .txt as a column, any other as PETSc binary"
+    parser.add_argument("--output", metavar="FILE", type=Path, help=formats)
+    try:
+        words = petscrc.take_arguments()
+    except SystemExit as refusal:
+        parser.exit(2, f"{refusal}\n")
+    wants_help = "-h" in sys.argv or ("-help" in sys.argv and not words)
+    return parser.parse_intermixed_args(["--help"] if wants_help else words)
+
+
+def main() -> int:
+    """Read the command line, start PETSc with its share of it, and return the exit status."""
+    with ExitStack() as silence:
+        for redirect in (redirect_stdout, redirect_stderr) if MPI.COMM_WORLD.rank else ():
+            silence.enter_context(redirect(io.StringIO()))
+        arguments = _arguments()
+    petsc4py.init(sys.argv)
+    from petsc_ipm.command.trial import run  # which would have started PETSc with no options
+
+    return run(arguments.matrix, arguments.rhs, arguments.compare, arguments.output)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

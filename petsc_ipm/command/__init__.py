@@ -1,0 +1,1 @@
+"""``python -m petsc_ipm``: reading a saved system, and trying the solver on it."""

@@ -1,0 +1,189 @@
+"""Matrix Market files, and plain columns of numbers. The ranks take turns at pieces, and SciPy reads each piece.
+
+SciPy's reader stops at the first odd character of a number and keeps what it has, so it would take 1.5D+03 for 1.5, and
+1,5 for 1. Hence every line is checked, and put in the usual form, first.
+"""
+
+import io
+import re
+from collections import ChainMap
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+from mpi4py import MPI
+
+from petsc_ipm.command.saved import COMPLEX, Entries, Flaw, checked, is_gzipped, opened
+from petsc_ipm.errors import warn
+from petscrc.text import decoded
+
+PIECE = 1 << 22  # characters
+LONGEST_DEFLATION = 1032  # the most bytes that gzip packs into one
+MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+
+_BANNER = re.compile(r"\s*%+\s*matrixmarket\b(.*)", re.IGNORECASE)
+_COMMENT = re.compile("[%#].*")
+_INDEX = r"\+?0*+[1-9]\d{0,16}+[ \t]++"
+# Fortran writes D for E, and drops the letter from an exponent of three digits.
+_NUMBER = r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eEdD][-+]?\d++|[-+]\d{3})?"
+_BARE_EXPONENT = re.compile(r"[-+](?<=[\d.][-+])")
+_GOOD_LINES = {
+    is_sparse: re.compile(rf"(?:[ \t]*+(?:{2 * is_sparse * _INDEX}{_NUMBER}[ \t]*+)?\n)*+", re.ASCII)
+    for is_sparse in (False, True)
+}
+_NO_ENTRIES = Entries(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
+_FORM_OF_NUMBER = str.maketrans("123456789-", "000000000+")
+
+
+@dataclass(frozen=True)
+class Table:
+    """A matrix in a text file."""
+
+    path: Path
+    shape: tuple[int, int]
+    lines: int  # with an entry, according to the header
+    header_lines: int = 0
+    is_sparse: bool = False
+    mirror_sign: int = 0  # of the entries across the diagonal, if the file leaves those out
+    has_header: bool = True
+
+    @property
+    def count(self) -> int:
+        return self.lines * (2 if self.mirror_sign else 1)
+
+    def read(self, comm: MPI.Comm) -> Entries:
+        with checked(self.path, comm), decoded(opened(self.path)) as text:
+            pieces, last_word = self._pieces(text, comm)
+        lengths = ChainMap(*comm.allgather({number: len(piece.values) for number, piece in pieces.items()}))
+        *starts, total = np.cumsum([0, *(lengths[n] for n in sorted(lengths))]).tolist()
+        with checked(self.path, comm):
+            self._require_total(total)
+        if last_word:
+            warn(comm, f"{self.path} has no line end after its last number, {last_word}. Was it cut short there?")
+        parts = [piece if self.is_sparse else self._placed(piece.values, starts[n]) for n, piece in pieces.items()]
+        entries = _joined(parts)
+        return self._mirrored(entries, comm) if self.mirror_sign else entries
+
+    def _pieces(self, text: TextIO, comm: MPI.Comm) -> tuple[dict[int, Entries], str]:
+        """Return this rank's pieces by number, and the last word of the file if nothing follows it."""
+        for _ in range(self.header_lines):
+            text.readline()
+        pieces, line, last_word = dict[int, Entries](), self.header_lines + 1, ""
+        for number, piece in enumerate(iter(lambda: text.read(PIECE) + text.readline(PIECE), "")):
+            if number % comm.size == comm.rank:
+                pieces[number] = _parse(piece, line, self.is_sparse)
+                if self.has_header and sum(len(part.values) for part in pieces.values()) > self.lines:
+                    raise Flaw(f"has more than the {self.lines} entries that its header calls for")
+            line, tail = line + piece.count("\n"), piece[piece.rfind("\n") + 1 :]
+            last_word = "" if _COMMENT.search(tail) or not tail[-1:].strip() else tail.split()[-1]
+        return pieces, last_word
+
+    def _require_total(self, total: int) -> None:
+        if total != self.lines and not self.has_header:
+            raise wrong_length(total, self.lines)
+        if total != self.lines:
+            verdict = "is cut short: it has" if total < self.lines else "has"
+            raise Flaw(f"{verdict} {total} entries, and its header calls for {self.lines}")
+
+    def _placed(self, values: np.ndarray, first: int) -> Entries:
+        """Return those of an array's values, from this one on, that are not zero. It lists them column by column."""
+        (height, width), places = self.shape, first + np.flatnonzero(values)
+        tops = np.arange(width) + (self.mirror_sign < 0) if self.mirror_sign else np.zeros(width, int)
+        ends = np.cumsum(height - tops)
+        columns = np.searchsorted(ends, places, side="right")
+        return Entries(height - (ends[columns] - places), columns, values[values != 0])
+
+    def _mirrored(self, entries: Entries, comm: MPI.Comm) -> Entries:
+        rows, columns, values = entries
+        sides = [comm.allreduce(bool(np.any(side)), MPI.LOR) for side in (rows < columns, rows > columns)]
+        with checked(self.path, comm):
+            if all(sides):
+                raise Flaw("has entries on both sides of the diagonal, so its header must say 'general'")
+        off = rows != columns
+        return _joined([entries, Entries(columns[off], rows[off], self.mirror_sign * values[off])])
+
+
+def _joined(parts: list[Entries]) -> Entries:
+    return Entries._make(map(np.concatenate, zip(_NO_ENTRIES, *parts, strict=True)))
+
+
+def _parse(piece: str, first_line: int, is_sparse: bool) -> Entries:
+    """Return the entries in some whole lines. Those of an array have no rows and columns yet."""
+    from scipy.io import mmread  # which takes longer to import than a small binary file takes to solve
+
+    body = _COMMENT.sub("", piece) if "%" in piece or "#" in piece else piece
+    good = _GOOD_LINES[is_sparse].match(body + "\n")
+    if (end := good.end() if good else 0) < len(body):
+        line, (content, line_end, _) = first_line + body.count("\n", 0, end), body[end:].partition("\n")
+        expected = "a row and a column, counted from 1, and a finite number" if is_sparse else "one finite number"
+        verdict = "should have" if line_end else "is cut short, or should have"
+        raise Flaw(f"{verdict} {expected} on line {line}, which reads {content.strip()[:60]!a}")
+    words, width = body.split(), 3 if is_sparse else 1
+    if not piece.endswith("\n") and _ends_within_number(words[width - 1 :: width][-10:]):
+        raise Flaw(f"is cut short within its last number, {words[-1]}")
+    if not (size := len(words) // width):
+        return _NO_ENTRIES
+    header = f"coordinate real general\n{10**18} {10**18} {size}" if is_sparse else f"array real general\n{size} 1"
+    body = _BARE_EXPONENT.sub(r"e\g<0>", body).replace("+", "").replace("d", "e").replace("D", "e")
+    found = mmread(io.BytesIO(f"%%MatrixMarket matrix {header}\n{body}\n".encode()), spmatrix=False)
+    return Entries(found.row, found.col, found.data) if is_sparse else _NO_ENTRIES._replace(values=found.ravel())
+
+
+def _ends_within_number(numbers: list[str]) -> bool:
+    """Return whether the last number is only the start of a fixed form, such as 1.234e+05, that the others have."""
+    *others, last = [number.lstrip("+-").translate(_FORM_OF_NUMBER) for number in numbers] or [""]
+    is_fixed = len(others) > 2 and len(set(others)) == 1 and re.fullmatch(r"0?\.000+[eEdD]\+00", others[0])
+    return bool(is_fixed) and last != others[0] and others[0].startswith(last)
+
+
+def wrong_length(length: int, rows: int) -> Flaw:
+    return Flaw(f"has {length} numbers, but the matrix has {rows} rows")
+
+
+def column(path: Path, length: int) -> Table:
+    """Return a file with no header, which should have this many numbers."""
+    return Table(path, (length, 1), length, has_header=False)
+
+
+def table(path: Path) -> Table | None:
+    """Return what the header of a Matrix Market file says, or None if it has no such header."""
+    with decoded(opened(path)) as text:
+        banner = None
+        for header_lines in count(1):
+            line = text.readline(PIECE)
+            banner, sizes = banner or _BANNER.match(line), _COMMENT.sub("", line).split()
+            if sizes or not line:
+                return banner and _described(path, banner[1].lower().split(), sizes, header_lines)
+    return None
+
+
+def _described(path: Path, words: list[str], sizes: list[str], header_lines: int) -> Table:
+    if "complex" in words:
+        raise Flaw(COMPLEX)
+    if "pattern" in words:
+        raise Flaw("holds only a pattern, with no values")
+    allowed = ["matrix"], ["coordinate", "array"], ["real", "integer", "double", "unsigned-integer"], MIRROR_SIGNS
+    if len(words) != len(allowed) or any(word not in choices for word, choices in zip(words, allowed, strict=True)):
+        raise Flaw(
+            f"has the header {' '.join(words)[:60]!a}, where one like 'matrix coordinate real general' is needed"
+        )
+    is_sparse, sign = words[1] == "coordinate", MIRROR_SIGNS[words[3]]
+    if not sizes:
+        raise Flaw("is cut short within its header")
+    if len(sizes) != 2 + is_sparse or not all(re.fullmatch("[0-9]{1,40}", size) for size in sizes):
+        expected = "rows, columns and entries" if is_sparse else "rows and columns"
+        raise Flaw(
+            f"should give its numbers of {expected} on line {header_lines}, which reads {' '.join(sizes)[:60]!a}"
+        )
+    height, width, *given = map(int, sizes)
+    if sign and height != width:
+        raise Flaw(f"is not square, so it cannot be {words[3]}: it has {height} rows and {width} columns")
+    lines = given[0] if is_sparse else height * (height + sign) // 2 if sign else height * width
+    room = path.stat().st_size * (LONGEST_DEFLATION if is_gzipped(path) else 1)
+    if lines * len("1 1 1\n" if is_sparse else "1\n") > room:
+        raise Flaw(
+            f"is cut short: its header calls for {lines} entries, which its {path.stat().st_size} bytes cannot hold"
+        )
+    return Table(path, (height, width), lines, header_lines, is_sparse, sign)

@@ -1,0 +1,159 @@
+"""Solving a saved system, by this solver and by LU, and saying how it went."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from petsc_ipm.command.reading import Problem, read_problem
+from petsc_ipm.command.writing import require_writable, write_solution
+from petsc_ipm.errors import IPMError, SolveFailure
+from petsc_ipm.inner.solver import InnerSolver
+from petsc_ipm.ksp import IPMKSP
+from petsc_ipm.linalg.arrays import Array, MatAction, norm, values
+from petsc_ipm.options import InnerOptions
+from petsc_ipm.pc import IPMPC
+from petsc_ipm.plugin.context import Plugin, findings
+from petsc_ipm.plugin.machine import memory_at_hand
+from petsc_ipm.strategy.setup import ordering_for
+from petsc_ipm.systems.routes import require_real_petsc
+from petsc_ipm.systems.saddle import System
+from petsc_ipm.verdict.backward import BackwardError
+
+SOLVED, FAILED, BAD_INPUT = 0, 1, 2
+AGREEMENT = 1e-6  # a relative difference between two answers that rounding and tolerances can explain
+
+
+class Answer(NamedTuple):
+    """What one solver gave."""
+
+    x: Array
+    seconds: float
+
+
+def run(matrix: Path, load: Path | None, compares: bool, output: Path | None) -> int:
+    """Do what the command line asks, and return the exit status."""
+    warnings.formatwarning = lambda message, *_, **__: f"{message}\n"
+    comm = MPI.COMM_WORLD
+    try:
+        require_real_petsc()
+        ksp, plugin = _new_solver()
+        if output:
+            require_writable(output, [matrix, load or matrix], comm)
+        problem = read_problem(matrix, load, comm)
+        rows, entries = problem.K.getSize()[0], problem.K.getInfo()["nz_used"]
+        _say(
+            f"matrix: {problem.matrix_source}, with {rows} rows and {entries:.0f} entries",
+            f"load: {problem.load_source}",
+        )
+        x = problem.K.createVecRight()
+        answer, system = _by_ipm(ksp, plugin, problem, x)
+        if answer and output:
+            write_solution(output, x)
+            _say(f"Wrote {output}")
+        if compares:
+            _compare(problem, answer, system)
+    except (IPMError, PETSc.Error) as error:
+        _complain(error)
+        return BAD_INPUT
+    return SOLVED if answer else FAILED
+
+
+def _say(*lines: str) -> None:
+    PETSc.Sys.Print("\n".join(lines))
+
+
+def _complain(error: Exception) -> None:
+    """Print the cause in one line. PETSc's own errors list the calls first, and advice after the cause."""
+    cause = error.__cause__ if isinstance(error.__cause__, IPMError) else error
+    lines = [line.partition("] ")[2] for line in str(cause).splitlines()[1:] if "() at " not in line]
+    if MPI.COMM_WORLD.rank == 0:
+        print(f"PETSc: {'. '.join(lines[-2:]) or cause}" if isinstance(cause, PETSc.Error) else cause, file=sys.stderr)
+
+
+def _new_solver() -> tuple[PETSc.KSP, Plugin]:
+    ksp = PETSc.KSP().create()
+    ksp.setType("preonly")
+    ksp.pc.setType("python")
+    ksp.pc.setPythonContext(IPMPC())
+    ksp.setFromOptions()
+    owner = ksp if ksp.getType() == "python" else ksp.pc
+    if owner.getType() != "python" or not isinstance(plugin := owner.getPythonContext(), IPMPC | IPMKSP):
+        raise IPMError("The options replace this solver by another. To set LU beside it, use --compare.")
+    return ksp, plugin
+
+
+def _timed(solve: Callable[[], Array]) -> Answer:
+    MPI.COMM_WORLD.Barrier()
+    start = MPI.Wtime()
+    x = solve()
+    return Answer(x, MPI.COMM_WORLD.allreduce(MPI.Wtime() - start, MPI.MAX))
+
+
+def _by_ipm(ksp: PETSc.KSP, plugin: Plugin, problem: Problem, x: PETSc.Vec) -> tuple[Answer | None, System | None]:
+    """Solve into x and report. Return the answer if there is one, and the system as the solver read it."""
+
+    def solve() -> Array:
+        ksp.solve(problem.b, x)
+        return values(x)
+
+    ksp.setOperators(problem.K)
+    try:
+        answer = _timed(solve)
+    except (IPMError, PETSc.Error) as error:
+        _complain(error)
+        return None, None
+    (lines, system), steps, is_solved = findings(plugin), plugin.iterations, ksp.getConvergedReason() > 0
+    ksp.destroy()
+    outcome = _figures(problem, answer, system) if is_solved else f"failed after {answer.seconds:.3g} s"
+    _say(*lines, f"IPM: {steps} steps, {outcome}")
+    return answer if is_solved else None, system
+
+
+def _figures(problem: Problem, answer: Answer, system: System | None) -> str:
+    comm, b = MPI.COMM_WORLD, values(problem.b)
+    r, figures = b - MatAction(problem.K)(answer.x), [f"{answer.seconds:.3g} s"]
+    if system:
+        verdict = BackwardError(system, transposed=False)(answer.x, system.row_scale * b, system.row_scale * r)
+        figures.append(f"backward error {verdict.error:.1e}")
+    return ", ".join([*figures, f"relative residual {norm(comm, r) / (norm(comm, b) or 1):.1e}"])
+
+
+def _by_lu(problem: Problem, options: InnerOptions) -> Answer:
+    """Factor K as the solver's last resort does: with null pivots detected, and more workspace if MUMPS asks for it."""
+    K, options = problem.K, replace(options, most_bytes=memory_at_hand(MPI.COMM_WORLD) if options.by_mumps else None)
+    solver = InnerSolver(K, options, "lu", ordering_for(K.getSize()[0], K.getInfo()["nz_used"]), None)
+    if options.by_mumps:
+        solver.require_memory()  # here, since it is no part of LU's time
+
+    def solve() -> Array:
+        solver.set_up(symmetric=False, pivot=None, null_vectors=[])
+        return solver.solve(values(problem.b), transposed=False, rtol=0.0)
+
+    return _timed(solve)
+
+
+def _compare(problem: Problem, answer: Answer | None, system: System | None) -> None:
+    comm = MPI.COMM_WORLD
+    options = InnerOptions.read("lu_", comm.size)
+    if not (options.can_factor and options.pivots):
+        return _say("LU: not tried, as a saddle point system needs a package that pivots, such as MUMPS")
+    name = f"LU by {options.pc_factor_mat_solver_type}"
+    try:
+        other = _by_lu(problem, options)
+    except SolveFailure as failure:
+        return _say(f"{name}: failed. {failure}")
+    _say(f"{name}: {_figures(problem, other, system)}")
+    if answer and system:
+        gap = answer.x - other.x
+        in_u, in_p = (norm(comm, gap[part]) / (norm(comm, answer.x[part]) or 1) for part in (system.u, system.p))
+        remark = ", which may not be unique" * (in_u < AGREEMENT < in_p)
+        _say(
+            f"speed over LU: {other.seconds / answer.seconds:.2f}",
+            f"relative difference from LU: {in_u:.1e} in the primal unknowns, {in_p:.1e} in the multipliers{remark}",
+        )
