@@ -1,8 +1,9 @@
 # Every target first installs what is missing of Firedrake, PETSc and MUMPS.
 RUN := $(CURDIR)/scripts/run
+CLIENT := $(CURDIR)/scripts/run-client
 PRESET ?= direct
 
-.PHONY: demo test quick lint paper bench bench-all check-install
+.PHONY: demo test quick lint paper bench bench-all check-install check-clients
 
 demo:
 	$(RUN) mpiexec -n 2 python examples/stokes.py -options_file petscrc/$(PRESET).opts
@@ -12,7 +13,7 @@ test:
 
 # The parts that need no Firedrake.
 quick:
-	$(RUN) scripts/test $(addprefix tests/,linalg systems inner method verdict strategy plugin)
+	$(RUN) scripts/test $(addprefix tests/,linalg systems inner method verdict strategy plugin command)
 
 lint:
 	$(RUN) python -m ruff check .
@@ -34,6 +35,14 @@ bench-all:
 	$(RUN) python benchmarks/iterative.py
 	$(RUN) python benchmarks/sequences.py
 	$(RUN) python benchmarks/scaling.py
+	$(CLIENT) dolfinx python benchmarks/clients.py
 
 check-install:
 	$(RUN) scripts/check-install
+
+# Each client is installed at its first use. DOLFINx comes as a wheel, and needs no Firedrake.
+check-clients:
+	$(CLIENT) dolfinx scripts/test clients/test_dolfinx.py clients/test_installing.py
+	$(CLIENT) dolfinx-complex scripts/test clients/test_complex.py
+	$(CLIENT) irksome scripts/test clients/test_irksome.py
+	$(CLIENT) gadopt scripts/test clients/test_gadopt.py

@@ -43,7 +43,7 @@ def draw(path: Path, u: Function, p: Function) -> None:
     if mesh.comm.rank == 0:
         figure = Figure((10, 6.4), layout="constrained")
         for row, (title, values) in enumerate({"speed (m/s)": np.hypot(*flux), "pressure (Pa)": pressure}.items(), 1):
-            axes = figure.add_subplot(2, 1, row, title=title, aspect="equal")
+            axes = figure.add_subplot(2, 1, row, title=title, aspect="equal", xlim=(0, LENGTH), ylim=(0, WIDTH))
             figure.colorbar(axes.contourf(x, y, values, 40))
         figure.axes[0].streamplot(x, y, *flux, color="white", linewidth=0.5)
         figure.savefig(path)

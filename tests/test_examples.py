@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from dense import Saddle, as_mat, as_vec, gathered, relative
 from petsc4py import PETSc
-from programs import IPMPC, ROOT, compile_c, number, run
+from programs import IPMPC, ROOT, compile_c, number, run, run_alone
 
 MESHES = ROOT / "tests/meshes"
 
@@ -46,6 +46,19 @@ def test_gmsh_formats_give_the_same_mesh(name):
 
 
 @pytest.mark.parametrize(
+    ("name", "copy", "newline"),
+    [("2.2", "A.MSH", "\n"), ("2.2", "a.msh", "\r"), ("4.1", "A.Msh", "\r"), ("4.1-binary", "A.MSH", None)],
+)
+def test_name_and_line_ends_do_not_change_the_mesh(name, copy, newline, tmp_path):
+    import driver
+
+    content = (MESHES / f"strip-{name}.msh").read_bytes()
+    (tmp_path / copy).write_bytes(content.replace(b"\n", newline.encode()) if newline else content)
+    found, expected = (driver.read_mesh(path) for path in (tmp_path / copy, MESHES / f"strip-{name}.msh"))
+    np.testing.assert_array_equal(found.coordinates.dat.data_ro, expected.coordinates.dat.data_ro)
+
+
+@pytest.mark.parametrize(
     ("change", "message"),
     [
         (lambda text: text.replace("4.1 0 8", "4 0 8"), "Gmsh format 4"),
@@ -70,11 +83,21 @@ def test_cylinder_matches_the_benchmark():
     assert figures["lift"] == pytest.approx(0.010618948146, rel=1e-2)
 
 
-def test_cavity_reaches_reynolds_number_5000():
-    import cavity
-
+def test_cavity_reaches_reynolds_number_5000_when_copied_alone(tmp_path):
+    output = run_alone("cavity.py", cwd=tmp_path)
     # Erturk, Corke and Gökçöl (2005) give −0.1222 for the stream function in the main vortex.
-    assert cavity.vortex_strength(cavity.stream_function(cavity.cavity(24, 5000))) == pytest.approx(-0.1222, rel=2e-3)
+    assert "Re 5000" in output and number(output, "main vortex:") == pytest.approx(-0.1222, rel=2e-3)
+    assert (tmp_path / "output/cavity.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_darcy_flow_conserves_mass_when_copied_alone_with_options_from_an_old_mac(tmp_path):
+    (tmp_path / "my.opts").write_text("# Steps\n-pc_ipm_monitor\n", newline="\r")
+    output = run_alone("darcy.py", "--refine", 0, "-options_file", "my.opts", "--output", "here", cwd=tmp_path, ranks=2)
+    assert "IPM relative residual" in output
+    # With no barriers, the flow would be permeability · width · pressure / (viscosity · length).
+    assert 0.25 < number(output, "Inflow") / (1e-13 * 100 * 1e6 / (1e-3 * 300)) < 1
+    assert number(output, "outflow") == pytest.approx(number(output, "Inflow"), rel=1e-9)
+    assert (tmp_path / "here/darcy.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_time_dependent_flow_factors_once(tmp_path):

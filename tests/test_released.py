@@ -20,6 +20,7 @@ SIGNATURES = {
     "firedrake_glue.BasisFreeSolver.solve": "self",
     "petscrc.path": "name",
     "petscrc.parameters": "name",
+    "petscrc.take_arguments": "",
     **{
         f"petsc_ipm.{plugin}{method}": arguments
         for plugin in ("IPMPC", "IPMKSP")

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from petsc_ipm.command import binary, market
-from petsc_ipm.command.saved import Entries, Flaw, Saved, checked, opened
+from petsc_ipm.command.saved import Entries, Flaw, Saved, checked
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import anywhere
 from petsc_ipm.plugin.machine import memory_at_hand
@@ -62,14 +62,18 @@ def _matrix_in(path: Path, objects: list[binary.Stored] | None) -> Saved:
         return found[0]
     if table := market.table(path):
         return table
-    with opened(path) as file:
-        if not file.read(1):
-            raise Flaw("is empty")
+    _require_content(path)
     raise Flaw("is not a matrix in PETSc's binary format, nor does it start with %%MatrixMarket")
+
+
+def _require_content(path: Path) -> None:
+    if not path.stat().st_size:
+        raise Flaw("is empty, as PETSc leaves it for a nested or matrix-free system: save one of type aij")
 
 
 def _load_in(path: Path, size: int) -> Saved:
     if (objects := binary.contents(path)) is None:
+        _require_content(path)
         saved: Saved = market.table(path) or market.column(path, size)
     elif found := _of_kind(objects, binary.VECTOR) or _of_kind(objects, binary.MATRIX):
         saved = found[0]

@@ -19,6 +19,8 @@ DOUBLE_STEPS, SINGLE_STEPS = 3, 6
 # An iteration of the iterative kind, for each entry of its matrix and each row, and the iterations to expect.
 CYCLE_ENTRY, WIDE_CYCLE_ENTRY, CYCLE_ROW = 3, 8, 100
 ITERATIONS = {Method.LINEAR: 65, Method.HYBRID: 22, Method.TWO_WEIGHTS: 70, Method.ALGEBRAIC: 300}
+# Forms are left with the algebraic method only where it is slow. Plain matrices take 55 to 450, with this median.
+PLAIN_ITERATIONS = 150
 CONVECTION = 2.5  # the factor on those where A is not symmetric
 MORE_KERNELS = 3e8  # to load, whatever the size
 # Bytes: for an entry of the factor with MUMPS's workspace, and of the matrix with what reading it takes.
@@ -87,5 +89,6 @@ def iteration(survey: Survey) -> float:
 def iterative(survey: Survey, symmetric: bool, iterations: float | None) -> Cost:
     """Return the work of the iterative kind, given the iterations of a solve if they are known."""
     reading = EQUILIBRATION * survey.entries * (survey.method is Method.ALGEBRAIC)
-    iterations = iterations or ITERATIONS[survey.method] * (1 if symmetric else CONVECTION)
+    usual = ITERATIONS[survey.method] if survey.is_of_mesh else PLAIN_ITERATIONS
+    iterations = iterations or usual * (1 if symmetric else CONVECTION)
     return Cost(MORE_KERNELS + reading + ASSEMBLY * survey.cycle_entries, iterations * iteration(survey))

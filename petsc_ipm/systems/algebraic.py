@@ -28,6 +28,11 @@ LARGE_RATIO = 1e6  # of λ to its natural size, at which M + λC shows the sign 
 WIDE_SCALING = 1e6  # pivots this far from one are scaled first: a factorisation's own scaling takes only a few sweeps
 
 
+def is_cheap_to_eliminate(longest_A: float, longest_B: float) -> bool:
+    """Return whether A + λP is about as sparse as A, given the longest rows."""
+    return longest_B <= max(SHORT_ROW, SHARE_OF_A * longest_A)
+
+
 def _block_shift(M: PETSc.Mat, minus_C: PETSc.Mat, lam: float) -> BlockGram | None:
     """Return M + λC, if it is block diagonal and positive definite."""
     shift = M.duplicate(copy=True)
@@ -64,7 +69,7 @@ class AlgebraicRoute:
         if local is not None:
             M = matrices.scaled(M, local**-0.5, local**-0.5)
         longest_A, longest_B = (largest(comm, np.diff(mat.getValuesCSR()[0])) for mat in (A, B))
-        is_cheap = longest_B <= max(SHORT_ROW, SHARE_OF_A * longest_A) or not self.inner.pivots
+        is_cheap = is_cheap_to_eliminate(longest_A, longest_B) or not self.inner.pivots
         whole, route = None, "multiplier eliminated, as M is block diagonal and P sparse"
         is_multilevel = self.inner.is_multilevel
         if self.options.lam == 0 or (is_multilevel and self.options.lam is None):

@@ -6,15 +6,17 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from petsc_ipm.linalg.arrays import Mask, MatAction, probe, sums
+from petsc_ipm.linalg.arrays import Mask, MatAction, largest, probe, sums
 from petsc_ipm.survey import Method, Survey
+from petsc_ipm.systems.algebraic import is_cheap_to_eliminate
 from petsc_ipm.systems.interface import Cells, Discretisation, Fields, Unsuitable
 
 OVERLAP = 1.15  # entries, over those of all element matrices and the root of a cell's share in its unknowns
 DENSE_ROW = 20  # times the mean length: such a row is ordered last, and would make any graph seem small
-SEEDS, RADIUS = 4, 6
-# Doubling the radius multiplies a ball's rows by 3.5 in a plane and by 6.4 in space, unless it holds this share of all.
-SPATIAL_GROWTH, FULL_BALL = 4.3, 0.2
+SEEDS, RADIUS = 4, 8
+# Doubling the radius multiplies the rows on a ball's surface by 2 to 2.5 in a plane, and by about 4 in space, unless the
+# ball holds this share of all. Its volume would tell less: that also depends on how soon the first steps leave a cell.
+SPATIAL_GROWTH, FULL_BALL = 2.8, 0.3
 
 
 def _entries(rows: float, cells: int, width: int) -> float:
@@ -73,7 +75,12 @@ def of_entries(K: PETSc.Mat, is_multiplier: Mask) -> Survey:
         for _ in range(RADIUS):
             ball |= apply(x * (ball & is_sparse)) != 0
             sizes += sums(comm, ball.sum())
-        if sizes[-1] > min(SPATIAL_GROWTH * sizes[RADIUS // 2 - 1], FULL_BALL * rows):
+        surfaces = np.diff([1, *sizes])
+        if surfaces[-1] > SPATIAL_GROWTH * surfaces[RADIUS // 2 - 1] or sizes[-1] > FULL_BALL * rows:
             dimension = 3
             break
+    if is_cheap_to_eliminate(largest(comm, lengths[~is_multiplier]), largest(comm, lengths[is_multiplier])):
+        # A + λP has about the entries of A, which are those of the primal rows less as many as B has.
+        rows = max(sums(comm, np.sum(~is_multiplier))[0], 1)
+        entries = max(2 * primal_entries - entries, primal_entries / 2)
     return Survey(rows, entries, dimension, 1.0, True, Method.ALGEBRAIC, primal_entries, is_of_mesh=False)

@@ -174,6 +174,15 @@ def test_graph_shows_the_dimension_despite_a_dense_row(cells, dimension):
 
 
 @pytest.mark.parallel([1, 3])
+def test_survey_sees_a_plane_from_inside_a_cell_and_leaves_out_multipliers_that_are_eliminated():
+    A, B = grid(90)
+    inside = sparse.eye(B.shape[0])
+    K = distributed(sparse.bmat([[A, None, B.T], [None, inside, inside], [B, inside, None]]))
+    survey = surveys.of_entries(K, local(np.arange(K.size[0]) >= 3 * 90**2, K))
+    assert (survey.dimension, survey.rows, survey.entries) == (2, 3 * 90**2, A.count_nonzero() + 90**2)
+
+
+@pytest.mark.parallel([1, 3])
 def test_mumps_says_whether_its_factors_fit_before_it_makes_them():
     A = grid(16, 3)[0]
     mat, b = distributed(A), np.ones(A.shape[0])

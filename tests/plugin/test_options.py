@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 import pytest
-from dense import KSP, PC, Saddle, view_of
+from dense import KSP, PC, Saddle, as_mat, as_vec, gathered, relative, view_of, warns
+from petsc4py import PETSc
 from programs import ROOT, number, run
 
 NAMES = ["rho", "lambda", "rtol", "tol2", "tol1", "max_it", "its", "acceleration", "inner", "reuse", "inexact"]
@@ -24,6 +25,54 @@ def test_view_shows_every_option_with_its_prefix_and_value(base, owner, tmp_path
     assert [number(view, stem + name) for name in ("rho", "lambda", "rtol", "max_it")] == [50, 50, 1e-7, 100]
     assert number(view, "inf-sup constant") == pytest.approx(saddle.singular_values()[0], rel=0.1)
     assert f"KSP Object: ({prefix}ipm_)" in view
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize(
+    ("base", "typed", "meant"),
+    [
+        (PC, "pc_ipm_roh", "pc_ipm_rho"),
+        (PC, "pc_ipm_maxit", "pc_ipm_max_it"),
+        (KSP, "ksp_ipm_lamda", "ksp_ipm_lambda"),
+        (PC, "pc_ipm_pc_type", "ipm_pc_type"),
+        (PC, "ipm_rho", "pc_ipm_rho"),
+        (KSP, "pc_ipm_rho", "ksp_ipm_rho"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Unused PETSc option")
+def test_misspelt_option_is_named_once_with_the_nearest_real_one(base, typed, meant):
+    saddle = Saddle.random(0)
+    with warns(rf"^-\w+_{typed} is no option .* Did you mean -\w+\d_{meant}\?"):
+        solver = saddle.solver({typed: 3}, base)
+        solver(saddle.b)
+        solver.K.scale(2)
+        assert relative(solver(saddle.b), np.linalg.solve(2 * saddle.K, saddle.b)) < 1e-9
+
+
+def test_capitals_and_a_preconditioner_that_is_replaced_draw_no_warning():
+    saddle = Saddle.random(0)
+    solver = saddle.solver({"ksp_ipm_RHO": 30}, PC | KSP)
+    solver(saddle.b)
+    assert solver.plugin.rho == 30
+
+
+@pytest.mark.parallel([1, 3])
+def test_inner_options_hold_although_they_are_removed_before_the_solve(tmp_path):
+    """As DOLFINx does with its `petsc_options`."""
+    saddle, database, settings = Saddle.random(0), PETSc.Options("brief_"), PC | {"ipm_pc_type": "lu"}
+    ksp = PETSc.KSP().create()
+    ksp.setOptionsPrefix("brief_")
+    ksp.setOperators(K := as_mat(saddle.K))
+    for name, value in settings.items():
+        database[name] = value
+    ksp.setFromOptions()
+    for name in settings:
+        del database[name]
+    ksp.solve(as_vec(saddle.b, x := K.createVecRight()), x)
+    assert relative(gathered(x), np.linalg.solve(saddle.K, saddle.b)) < 1e-9
+    view = view_of(ksp, tmp_path)
+    assert "inner solver: lu, as it was given" in view and "split: 14 primal unknowns and 5 multipliers" in view
+    assert database.getAll() == {}
 
 
 def test_rtol_sets_the_accuracy():

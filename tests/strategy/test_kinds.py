@@ -4,6 +4,7 @@ from math import inf
 
 import pytest
 
+from petsc_ipm.errors import IPMError
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.strategy.costs import Factors
 from petsc_ipm.strategy.kinds import Kind, Kinds
@@ -38,6 +39,14 @@ def choose(kinds, survey, options=None, inner=None, symmetric=True, is_plain=Tru
 def chosen(survey, memory=inf, has_single=True, **keywords):
     kinds = Kinds(lambda: memory, lambda: has_single)
     return kinds, choose(kinds, survey, **keywords)
+
+
+def test_ranks_with_no_factorisation_use_multigrid_and_say_why():
+    kinds, inner = chosen(TAYLOR_HOOD_2D, inner=InnerOptions(can_factor=False))
+    assert inner.is_multilevel and "no factorisation for several ranks" in kinds.decision
+    assert not kinds.falls_back("it was slow") and "MUMPS" in kinds.give_up()
+    with pytest.raises(IPMError, match="no factorisation for several ranks"):
+        chosen(TAYLOR_HOOD_2D, options=Options(inner="direct"), inner=InnerOptions(can_factor=False))
 
 
 @pytest.mark.parametrize("survey", MEASURED)
