@@ -35,7 +35,7 @@ bench-all:
 	$(RUN) python benchmarks/iterative.py
 	$(RUN) python benchmarks/sequences.py
 	$(RUN) python benchmarks/scaling.py
-	$(CLIENT) dolfinx python benchmarks/clients.py
+	$(CLIENT) dolfinx python benchmarks/in_dolfinx.py
 
 check-install:
 	$(RUN) scripts/check-install

@@ -9,6 +9,7 @@ LU |= {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_24": 1}
 
 def assert_same_flow(ours, theirs):
     """Compare two flows on copies of the unit square, but for the pressure's constant."""
-    (u, p), (v, q) = ours.subfunctions, Function(ours.function_space(), val=theirs.dat).subfunctions
+    (u, p), (v, q) = ours.subfunctions, Function(ours.function_space()).subfunctions
+    v.dat.data[:], q.dat.data[:] = theirs.dat.data_ro
     assert norm(u - v) < 1e-8 * norm(v)
     assert norm(p - q - assemble((p - q) * dx)) < 1e-8 * norm(q - assemble(q * dx))

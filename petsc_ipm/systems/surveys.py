@@ -6,17 +6,17 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from petsc_ipm.linalg.arrays import Mask, MatAction, largest, probe, sums
+from petsc_ipm.linalg.arrays import Mask, anywhere, largest, sums
 from petsc_ipm.survey import Method, Survey
 from petsc_ipm.systems.algebraic import is_cheap_to_eliminate
 from petsc_ipm.systems.interface import Cells, Discretisation, Fields, Unsuitable
 
 OVERLAP = 1.15  # entries, over those of all element matrices and the root of a cell's share in its unknowns
 DENSE_ROW = 20  # times the mean length: such a row is ordered last, and would make any graph seem small
-SEEDS, RADIUS = 4, 8
-# Doubling the radius multiplies the rows on a ball's surface by 2 to 2.5 in a plane, and by about 4 in space, unless the
-# ball holds this share of all. Its volume would tell less: that also depends on how soon the first steps leave a cell.
-SPATIAL_GROWTH, FULL_BALL = 2.8, 0.3
+SEEDS, RADIUS = 16, 9  # so many, since in space most balls meet the boundary
+# From half that radius on, the rows on a ball's surface grow by 1.8 to 2.4 in a plane and by 3 or more in space, unless
+# it holds this share of all. Its volume would tell less: that also depends on how soon the first steps leave a cell.
+SPATIAL_GROWTH, FULL_BALL = 2.5, 0.35
 
 
 def _entries(rows: float, cells: int, width: int) -> float:
@@ -65,20 +65,27 @@ def of_forms(forms: Discretisation, fields: Fields, has_penalty: bool, method: M
     return Survey(*factored, dimension, compactness, not has_penalty, method, entries, share)
 
 
-def of_entries(K: PETSc.Mat, is_multiplier: Mask) -> Survey:
-    """Return the survey of an AIJ matrix, whose dimension shows in how fast a neighbourhood grows."""
-    comm, apply, lengths = K.comm.tompi4py(), MatAction(K), np.diff(K.getValuesCSR()[0])
-    rows, (entries, primal_entries) = K.getSize()[0], sums(comm, lengths.sum(), lengths[~is_multiplier].sum())
-    is_sparse, x, dimension = lengths < DENSE_ROW * entries / rows, probe(comm, len(lengths), 15), 2
-    for seed in np.random.default_rng(0).integers(rows, size=SEEDS):
-        ball, sizes = np.arange(*K.getOwnershipRange()) == seed, []
+def _seems_spatial(K: PETSc.Mat, is_dense: Mask) -> bool:
+    """Return whether some neighbourhood in the graph, without the dense rows, grows faster than in a plane."""
+    comm, rows = K.comm.tompi4py(), K.getSize()[0]
+    dense = np.concatenate(comm.allgather(K.getOwnershipRange()[0] + np.flatnonzero(is_dense)))
+    seeds = np.random.default_rng(0).integers(rows, size=SEEDS, dtype=PETSc.IntType)
+    for turn in range(comm.rank, comm.rank + SEEDS, comm.size):  # each rank grows a ball of its own, or none
+        ball, sizes = seeds[turn : turn + 1], [1]
         for _ in range(RADIUS):
-            ball |= apply(x * (ball & is_sparse)) != 0
-            sizes += sums(comm, ball.sum())
-        surfaces = np.diff([1, *sizes])
-        if surfaces[-1] > SPATIAL_GROWTH * surfaces[RADIUS // 2 - 1] or sizes[-1] > FULL_BALL * rows:
-            dimension = 3
-            break
+            K.increaseOverlap(grown := PETSc.IS().createGeneral(ball[~np.isin(ball, dense)], PETSc.COMM_SELF))
+            sizes.append(len(ball := grown.getIndices()))
+        inner, outer = np.diff(sizes)[[RADIUS // 2, -1]]
+        if anywhere(comm, outer > SPATIAL_GROWTH * inner or len(ball) > FULL_BALL * rows):
+            return True
+    return False
+
+
+def of_entries(K: PETSc.Mat, is_multiplier: Mask) -> Survey:
+    """Return the survey of an AIJ matrix."""
+    comm, lengths = K.comm.tompi4py(), np.diff(K.getValuesCSR()[0])
+    rows, (entries, primal_entries) = K.getSize()[0], sums(comm, lengths.sum(), lengths[~is_multiplier].sum())
+    dimension = 3 if _seems_spatial(K, lengths >= DENSE_ROW * entries / rows) else 2
     if is_cheap_to_eliminate(largest(comm, lengths[~is_multiplier]), largest(comm, lengths[is_multiplier])):
         # A + λP has about the entries of A, which are those of the primal rows less as many as B has.
         rows = max(sums(comm, np.sum(~is_multiplier))[0], 1)

@@ -1,6 +1,7 @@
 """``python -m petsc_ipm``, run as a user runs it."""
 
 import gzip
+import io
 import sys
 
 import numpy as np
@@ -79,7 +80,7 @@ def test_solution_keeps_all_its_digits_in_each_format(size, tmp_path):
     folder, x = MPI.COMM_WORLD.bcast(tmp_path), SADDLE.b[:size]
     readers = {
         "x.mtx": lambda path: mmread(path).ravel(),
-        "x.MTX.gz": lambda path: mmread(gzip.open(path)).ravel(),
+        "x.MTX.gz": lambda path: mmread(io.BytesIO(gzip.decompress(path.read_bytes()))).ravel(),
         "x.txt": np.loadtxt,
         "x.dat": lambda path: gathered(PETSc.Vec().load(PETSc.Viewer().createBinary(str(path)))),
     }
