@@ -38,7 +38,7 @@ def measure(name: str, dimension: int, cells: int, ordering: int | None) -> None
         "time": time.perf_counter() - start,
         "memory": domain.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6,
         "unknowns": problem.A.getSize()[0],
-        "norms": [problems.integral(inner(field, field) * dx) ** 0.5 for field in flow.fields],
+        "norm": problems.integral(inner(flow.fields[0], flow.fields[0]) * dx) ** 0.5,  # p may not be unique
     }
     if domain.comm.rank == 0:
         print(json.dumps(figures))
@@ -60,7 +60,7 @@ def main() -> None:
     for name, (_, dimension, _) in CASES.items():
         ours = fastest(*2 * [("--case", name)])
         lu = fastest(*(("--case", name, "--ordering", one) for one in (PORD, AMD if dimension == 2 else METIS)))
-        if any(abs(mine / theirs - 1) > 1e-7 for mine, theirs in zip(ours["norms"], lu["norms"], strict=True)):
+        if abs(ours["norm"] / lu["norm"] - 1) > 1e-8:
             sys.exit(f"The methods disagree on {name}.")
         times = (f"{run['time']:.1f} ({run['memory']:.2f})" for run in (ours, lu))
         rows.append([name, ours["unknowns"], *times, f"{lu['time'] / ours['time']:.1f}"])
