@@ -58,6 +58,16 @@ def row_sums(starts: Indices, entries: np.ndarray, dtype: type = float) -> np.nd
     return totals
 
 
+def without_zeros(mat: PETSc.Mat) -> PETSc.Mat:
+    """Return a copy that stores no zeros."""
+    starts, columns, entries = mat.getValuesCSR()
+    kept = entries != 0
+    starts = np.concatenate([[0], np.cumsum(row_sums(starts, kept, int))])
+    copy = from_csr(mat.getSizes(), (starts, columns[kept], entries[kept]), mat.comm)
+    copy.setBlockSizes(*mat.getBlockSizes())
+    return copy
+
+
 def side_by_side(X: PETSc.Mat, Y: PETSc.Mat) -> tuple[Indices, Indices, Array, Array]:
     """Return the row starts and columns of the union of two patterns, and the entries of both matrices on it."""
     (*pattern, x), (*other, y) = X.getValuesCSR(), Y.getValuesCSR()

@@ -90,7 +90,8 @@ class AlgebraicRoute:
                 operator = self.operator(scaled.sign)
                 return Penalised(operator.assemble(), gram, operator=operator)
             if not lam:
-                matrix = A.duplicate(copy=True)
+                # Libraries store whole blocks, of which a vector Laplacian fills only the diagonal.
+                matrix = matrices.without_zeros(A) if is_multilevel else A.duplicate(copy=True)
                 if is_multilevel:
                     _add_springs(matrix, scaled.stiffness)
             elif isinstance(shift, BlockGram):
