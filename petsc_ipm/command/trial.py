@@ -70,7 +70,9 @@ def _say(*lines: str) -> None:
 
 def _complain(error: Exception) -> None:
     """Print the cause in one line. PETSc's own errors list the calls first, and advice after the cause."""
-    cause = error.__cause__ if isinstance(error.__cause__, IPMError) else error
+    cause: BaseException = error
+    while isinstance(cause, PETSc.Error) and cause.__cause__:
+        cause = cause.__cause__
     lines = [line.partition("] ")[2] for line in str(cause).splitlines()[1:] if "() at " not in line]
     if MPI.COMM_WORLD.rank == 0:
         print(f"PETSc: {'. '.join(lines[-2:]) or cause}" if isinstance(cause, PETSc.Error) else cause, file=sys.stderr)

@@ -13,6 +13,7 @@ SEPARATOR = 0.3  # the rows that cut a cube in two, over (rows^(d − 1) · entr
 # Nested dissection, in powers of that separator: the flops of Cholesky's method, and the entries of its factor.
 FLOPS, FILL = {2: 20, 3: 9}, {2: 9, 3: 10}
 DENSE_FLOP, FACTOR_ENTRY, FACTOR_ROW = 1 / 35, 20, 3000  # the last two are for the ordering and the small fronts
+NATIVE_FLOP = 100  # times as dear in PETSc's own factorisation, which has no dense blocks and must let P fill in
 ASSEMBLY, EQUILIBRATION = 40, 400  # for each entry of the matrix
 SOLVE_ENTRY, RESIDUAL = 2, 16  # in a step: for each entry of the factor, and of the matrix
 DOUBLE_STEPS, SINGLE_STEPS = 3, 6
@@ -46,12 +47,12 @@ class Factors(NamedTuple):
     entries: float
 
     @classmethod
-    def of(cls, survey: Survey, symmetric: bool) -> "Factors":
+    def of(cls, survey: Survey, symmetric: bool, is_native: bool = False) -> "Factors":
         """Estimate it. A slab or a pipe has the separators of a smaller cube."""
         d, triangles = min(max(survey.dimension, 2), 3), 1 if symmetric else 2
         separator = SEPARATOR * (survey.rows ** (d - 2) * survey.entries) ** (1 / d)
         fill = FILL[d] * survey.compactness * separator**2 * (log2(max(survey.rows, 2)) / 4 if d == 2 else 1)
-        flops = FLOPS[d] * survey.compactness ** (d - 1) * separator**3
+        flops = FLOPS[d] * survey.compactness ** (d - 1) * separator**3 * (NATIVE_FLOP if is_native else 1)
         return cls(survey, triangles * flops, triangles * max(fill, survey.entries / 2))
 
     def cost(self, single: bool = False) -> Cost:

@@ -99,7 +99,7 @@ class Kinds:
         return self.kind is Kind.ITERATIVE
 
     def _factors(self, survey: Survey) -> Factors:
-        return Factors.of(survey, self._symmetric)
+        return Factors.of(survey, self._symmetric, self._inner.pc_factor_mat_solver_type == "petsc")
 
     def _costs(self, survey: Survey) -> dict[Kind, Cost]:
         """Return the work of each kind that may be used."""
@@ -110,7 +110,7 @@ class Kinds:
                 return work
         work[Kind.DOUBLE] = factors.cost()
         # The shifted system of the algebraic route is indefinite, and rounding in its factors would show in p.
-        if self._is_plain and not survey.is_algebraic and self._has_single():
+        if self._is_plain and not survey.is_algebraic and self._inner.by_mumps and self._has_single():
             work[Kind.SINGLE] = factors.cost(single=True)
         return {kind: cost for kind, cost in work.items() if kind not in self._failures} or work
 

@@ -99,6 +99,8 @@ class AlgebraicRoute:
                 matrix.aypx(lam, A, DIFFERENT)
             else:
                 matrix = _shifted(whole or self.entries(), row_scale, multipliers, M, lam)
+            if self.inner.direct and not self.inner.pivots:  # such a package needs a place for each diagonal entry
+                matrix.axpy(1.0, matrices.diagonal_matrix(np.zeros(matrix.getLocalSize()[0]), comm), DIFFERENT)
             self._matrix = matrices.refill(self._matrix, matrix)
             if is_multilevel:
                 constant = attach(self._matrix, self.K.mat, self.structure, ~scaled.is_multiplier)

@@ -66,13 +66,17 @@ def test_ksp_max_it_is_a_failure_that_a_second_solve_continues_from():
 
 
 @pytest.mark.parallel([1, 3])
-def test_matrix_with_no_unique_velocity_fails():
+def test_matrix_with_no_unique_velocity_fails(options=None):
     saddle = Saddle.random(3)
     saddle.A[0], saddle.A[:, 0], saddle.B[:, 0] = 0, 0, 0
-    solver = saddle.solver()
+    solver = saddle.solver(options)
     with warns("no unique u"):
         solver(saddle.b)
     assert solver.reason < 0
+
+
+def test_petscs_own_factorisation_says_the_same_of_a_missing_diagonal_entry():
+    test_matrix_with_no_unique_velocity_fails({"ipm_pc_factor_mat_solver_type": "petsc"})
 
 
 @pytest.mark.parallel([1, 3])

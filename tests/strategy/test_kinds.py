@@ -41,6 +41,12 @@ def chosen(survey, memory=inf, has_single=True, **keywords):
     return kinds, choose(kinds, survey, **keywords)
 
 
+def test_petscs_own_factorisation_gives_way_to_multigrid_sooner():
+    plain = TAYLOR_HOOD_2D._replace(method=Method.ALGEBRAIC, is_of_mesh=False)
+    assert not chosen(plain)[1].is_multilevel
+    assert chosen(plain, inner=InnerOptions(pc_factor_mat_solver_type="petsc"))[1].is_multilevel
+
+
 def test_ranks_with_no_factorisation_use_multigrid_and_say_why():
     kinds, inner = chosen(TAYLOR_HOOD_2D, inner=InnerOptions(can_factor=False))
     assert inner.is_multilevel and "no factorisation for several ranks" in kinds.decision
