@@ -1,6 +1,6 @@
 """Stokes flow in a lid-driven cube, with Taylor–Hood elements in DOLFINx. This file needs no other.
 
-    mpiexec -n 2 python dolfinx_stokes.py [--cells 16] [--lu] [-stokes_ksp_view]
+    scripts/run-client dolfinx mpiexec -n 2 python examples/dolfinx_stokes.py [--lu] [-stokes_ksp_view]
 
 The pressure is not unique, but the solver needs no null space.
 """

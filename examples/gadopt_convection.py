@@ -1,6 +1,8 @@
 """Mantle convection in G-ADOPT, with free-slip walls and a viscosity contrast of a million. This file needs no other.
 
 The pressure is not unique, but the solver needs no null space.
+
+    scripts/run-client gadopt mpiexec -n 2 python examples/gadopt_convection.py
 """
 
 import argparse

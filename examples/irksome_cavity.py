@@ -1,6 +1,8 @@
 """Navier–Stokes flow in a cavity whose lid starts to move, by Irksome's Runge–Kutta methods. This file needs no other.
 
 A fully implicit method couples the velocities and pressures of all its stages. The solver finds which is which.
+
+    scripts/run-client irksome mpiexec -n 2 python examples/irksome_cavity.py --scheme gauss
 """
 
 import argparse

@@ -90,18 +90,13 @@ class Options:
         return cls(prefix or "", owner, **given)
 
     def strays(self) -> Iterator[str]:
-        """Yield a warning for each option in the database that is meant for this solver, but that it does not read."""
-        names = [name.lower() for name in given_under(self.prefix)]
-        for name in names:
+        """Yield a warning for each option in the database that looks like one of this solver's, but is none."""
+        for name in map(str.lower, given_under(self.prefix)):
             owner, _, rest = name.partition("ipm_")
-            if owner == f"{self.owner}_" and rest not in _OPTIONS:
+            is_stray = rest not in _OPTIONS if owner in ("pc_", "ksp_") else not owner and rest in _OPTIONS
+            if is_stray and not PETSc.Options().used(self.prefix + name):  # by the program itself
                 nearest = self.flag(get_close_matches(rest, _OPTIONS, 1, 0)[0])
                 meant = f"-{self.inner_prefix}{rest}" if rest.startswith(_INNER_STEMS) else nearest
-            elif owner in ("", "pc_", "ksp_") and rest in _OPTIONS and f"{self.owner}_ipm_{rest}" not in names:
-                meant = self.flag(rest)
-            else:
-                continue
-            if not PETSc.Options().used(self.prefix + name):  # by another solver under the same prefix
                 yield f"-{self.prefix}{name} is no option of this solver, and is ignored. Did you mean {meant}?"
 
     def flag(self, name: str) -> str:

@@ -19,7 +19,7 @@ from petsc_ipm.command.saved import COMPLEX, Entries, Flaw, checked, is_gzipped,
 from petsc_ipm.errors import warn
 from petscrc.text import decoded
 
-PIECE = 1 << 22  # characters
+PIECE, TAIL = 1 << 22, 500  # characters
 LONGEST_DEFLATION = 1032  # the most bytes that gzip packs into one
 MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
@@ -55,11 +55,12 @@ class Table:
 
     def read(self, comm: MPI.Comm) -> Entries:
         with checked(self.path, comm), decoded(opened(self.path)) as text:
-            pieces, last_word = self._pieces(text, comm)
+            pieces, tail = self._pieces(text, comm)
         lengths = ChainMap(*comm.allgather({number: len(piece.values) for number, piece in pieces.items()}))
         *starts, total = np.cumsum([0, *(lengths[n] for n in sorted(lengths))]).tolist()
         with checked(self.path, comm):
             self._require_total(total)
+            last_word = _open_end(tail)
         if last_word:
             warn(comm, f"{self.path} has no line end after its last number, {last_word}. Was it cut short there?")
         parts = [piece if self.is_sparse else self._placed(piece.values, starts[n]) for n, piece in pieces.items()]
@@ -67,18 +68,17 @@ class Table:
         return self._mirrored(entries, comm) if self.mirror_sign else entries
 
     def _pieces(self, text: TextIO, comm: MPI.Comm) -> tuple[dict[int, Entries], str]:
-        """Return this rank's pieces by number, and the last word of the file if nothing follows it."""
+        """Return this rank's pieces by number, and the last few lines of the file."""
         for _ in range(self.header_lines):
             text.readline()
-        pieces, line, last_word = dict[int, Entries](), self.header_lines + 1, ""
+        pieces, line, tail = dict[int, Entries](), self.header_lines + 1, ""
         for number, piece in enumerate(iter(lambda: text.read(PIECE) + text.readline(PIECE), "")):
             if number % comm.size == comm.rank:
                 pieces[number] = _parse(piece, line, self.is_sparse)
                 if self.has_header and sum(len(part.values) for part in pieces.values()) > self.lines:
                     raise Flaw(f"has more than the {self.lines} entries that its header calls for")
-            line, tail = line + piece.count("\n"), piece[piece.rfind("\n") + 1 :]
-            last_word = "" if _COMMENT.search(tail) or not tail[-1:].strip() else tail.split()[-1]
-        return pieces, last_word
+            line, tail = line + piece.count("\n"), (tail + piece[-TAIL:])[-TAIL:]
+        return pieces, tail
 
     def _require_total(self, total: int) -> None:
         if total != self.lines and not self.has_header:
@@ -120,10 +120,7 @@ def _parse(piece: str, first_line: int, is_sparse: bool) -> Entries:
         expected = "a row and a column, counted from 1, and a finite number" if is_sparse else "one finite number"
         verdict = "should have" if line_end else "is cut short, or should have"
         raise Flaw(f"{verdict} {expected} on line {line}, which reads {content.strip()[:60]!a}")
-    words, width = body.split(), 3 if is_sparse else 1
-    if not piece.endswith("\n") and _ends_within_number(words[width - 1 :: width][-10:]):
-        raise Flaw(f"is cut short within its last number, {words[-1]}")
-    if not (size := len(words) // width):
+    if not (size := len(body.split()) // (3 if is_sparse else 1)):
         return _NO_ENTRIES
     header = f"coordinate real general\n{10**18} {10**18} {size}" if is_sparse else f"array real general\n{size} 1"
     body = _BARE_EXPONENT.sub(r"e\g<0>", body).replace("+", "").replace("d", "e").replace("D", "e")
@@ -131,11 +128,16 @@ def _parse(piece: str, first_line: int, is_sparse: bool) -> Entries:
     return Entries(found.row, found.col, found.data) if is_sparse else _NO_ENTRIES._replace(values=found.ravel())
 
 
-def _ends_within_number(numbers: list[str]) -> bool:
-    """Return whether the last number is only the start of a fixed form, such as 1.234e+05, that the others have."""
-    *others, last = [number.lstrip("+-").translate(_FORM_OF_NUMBER) for number in numbers] or [""]
+def _open_end(tail: str) -> str | None:
+    """Return a file's last number if nothing follows it. It is cut short if the others show a longer, fixed form."""
+    if not tail[-1:].strip() or _COMMENT.search(tail.rpartition("\n")[2]):
+        return None
+    numbers = [line.split()[-1] for line in _COMMENT.sub("", tail).splitlines() if line.strip()]
+    *others, last = (number.lstrip("+-").translate(_FORM_OF_NUMBER) for number in numbers[-6:])
     is_fixed = len(others) > 2 and len(set(others)) == 1 and re.fullmatch(r"0?\.000+[eEdD]\+00", others[0])
-    return bool(is_fixed) and last != others[0] and others[0].startswith(last)
+    if is_fixed and last != others[0] and others[0].startswith(last):
+        raise Flaw(f"is cut short within its last number, {numbers[-1]}")
+    return numbers[-1]
 
 
 def wrong_length(length: int, rows: int) -> Flaw:

@@ -36,7 +36,7 @@ def test_view_shows_every_option_with_its_prefix_and_value(base, owner, tmp_path
         (KSP, "ksp_ipm_lamda", "ksp_ipm_lambda"),
         (PC, "pc_ipm_pc_type", "ipm_pc_type"),
         (PC, "ipm_rho", "pc_ipm_rho"),
-        (KSP, "pc_ipm_rho", "ksp_ipm_rho"),
+        (KSP, "pc_ipm_rhoo", "ksp_ipm_rho"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:Unused PETSc option")
@@ -49,9 +49,9 @@ def test_misspelt_option_is_named_once_with_the_nearest_real_one(base, typed, me
         assert relative(solver(saddle.b), np.linalg.solve(2 * saddle.K, saddle.b)) < 1e-9
 
 
-def test_capitals_and_a_preconditioner_that_is_replaced_draw_no_warning():
+def test_capitals_and_the_options_of_a_preconditioner_that_is_replaced_draw_no_warning():
     saddle = Saddle.random(0)
-    solver = saddle.solver({"ksp_ipm_RHO": 30}, PC | KSP)
+    solver = saddle.solver({"ksp_ipm_RHO": 30, "pc_ipm_rho": 5}, PC | KSP)
     solver(saddle.b)
     assert solver.plugin.rho == 30
 
