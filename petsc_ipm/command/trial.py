@@ -16,16 +16,16 @@ from petsc_ipm.errors import IPMError, SolveFailure
 from petsc_ipm.inner.solver import InnerSolver
 from petsc_ipm.ksp import IPMKSP
 from petsc_ipm.linalg.arrays import Array, MatAction, norm, values
-from petsc_ipm.options import InnerOptions
+from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.pc import IPMPC
 from petsc_ipm.plugin.context import Plugin, findings
 from petsc_ipm.plugin.machine import memory_at_hand
-from petsc_ipm.strategy.setup import ordering_for
 from petsc_ipm.systems.routes import require_real_petsc
 from petsc_ipm.systems.saddle import System
 from petsc_ipm.verdict.backward import BackwardError
 
 SOLVED, FAILED, BAD_INPUT = 0, 1, 2
+LU_WORKSPACE = {"mat_mumps_icntl_14": 100}  # per cent more, for the pivots that a zero block delays: a retry costs time
 AGREEMENT = 1e-6  # a relative difference between two answers that rounding and tolerances can explain
 
 
@@ -127,9 +127,9 @@ def _figures(problem: Problem, answer: Answer, system: System | None) -> str:
 
 
 def _by_lu(problem: Problem, options: InnerOptions) -> Answer:
-    """Factor K as the solver's last resort does: with null pivots detected, and more workspace if MUMPS asks for it."""
+    """Factor K with null pivots detected, as the solver's last resort does."""
     K, options = problem.K, replace(options, most_bytes=memory_at_hand(MPI.COMM_WORLD) if options.by_mumps else None)
-    solver = InnerSolver(K, options, "lu", ordering_for(K.getSize()[0], K.getInfo()["nz_used"]), None)
+    solver = InnerSolver(K, options, "lu", "automatic", None)
     if options.by_mumps:
         solver.require_memory()  # here, since it is no part of LU's time
 
@@ -137,7 +137,8 @@ def _by_lu(problem: Problem, options: InnerOptions) -> Answer:
         solver.set_up(symmetric=False, pivot=None, null_vectors=[])
         return solver.solve(values(problem.b), transposed=False, rtol=0.0)
 
-    return _timed(solve)
+    with overridden(options.prefix, LU_WORKSPACE if options.by_mumps else {}, keeps_given=True):
+        return _timed(solve)
 
 
 def _compare(problem: Problem, answer: Answer | None, system: System | None) -> None:

@@ -80,12 +80,6 @@ class Retry(Enum):
     MEMORY = "the solve built on earlier ones"
 
 
-def ordering_for(rows: int, entries: float) -> str:
-    """Return MUMPS's ordering for a matrix of this size."""
-    is_mesh = rows > DISSECTION_ROWS and DISSECTION_ROW_LENGTH < entries / rows < DISSECTION_DENSITY * rows
-    return "PORD" if is_mesh else "AMD"
-
-
 class Strategy:
     """Makes the plan for one operator, and keeps each decision with its reason for ``-ksp_view``."""
 
@@ -256,9 +250,10 @@ class Strategy:
         self._decide("lambda", self.plan.lam, chosen if options.lam is None else "it was given")
 
     def ordering(self, rows: int, entries: float) -> str:
-        """Decide on MUMPS's ordering."""
+        """Return MUMPS's ordering for a matrix of this size."""
+        is_mesh = rows > DISSECTION_ROWS and DISSECTION_ROW_LENGTH < entries / rows < DISSECTION_DENSITY * rows
         reason = f"the matrix has {rows} rows of {entries / rows:.0f} entries"
-        return self._decide("default ordering", ordering_for(rows, entries), reason)
+        return self._decide("default ordering", "PORD" if is_mesh else "AMD", reason)
 
     @property
     def ratio(self) -> float:
