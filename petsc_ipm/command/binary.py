@@ -81,7 +81,7 @@ def _class_at(file: BinaryIO, place: int, integer: np.dtype) -> int | None:
 def _object_at(path: Path, file: BinaryIO, place: int, integer: np.dtype, kind: int) -> Stored:
     header = _numbers(file, place, integer, range(HEADER_LENGTHS[kind])).tolist()
     if len(header) < HEADER_LENGTHS[kind]:
-        raise Flaw("is cut short within a header")
+        raise Flaw("is truncated within a header")
     height, width, count = header[1:] if kind == MATRIX else (header[1], 1, DENSE)
     if min(height, width, count - DENSE) < 0:
         raise Flaw("is damaged: a header gives a negative size")
@@ -107,10 +107,10 @@ def contents(path: Path) -> list[Stored] | None:
             if is_boundary(stored.end(2 * REAL.itemsize)):
                 raise Flaw(COMPLEX)
             if is_boundary(stored.end(REAL.itemsize // 2)):
-                raise Flaw("is cut short, or in single precision")
+                raise Flaw("is truncated, or in single precision")
             if size < place:
-                raise Flaw(f"is cut short: it has {size} bytes, and its header calls for {place}")
-            raise Flaw(f"is cut short or damaged: no object starts at byte {place}")
+                raise Flaw(f"is truncated: it has {size} bytes, and its header calls for {place}")
+            raise Flaw(f"is truncated or damaged: no object starts at byte {place}")
     return found
 
 

@@ -62,7 +62,7 @@ class Table:
             self._require_total(total)
             last_word = _open_end(tail)
         if last_word:
-            warn(comm, f"{self.path} has no line end after its last number, {last_word}. Was it cut short there?")
+            warn(comm, f"{self.path} has no line end after its last number, {last_word}. Was it truncated there?")
         parts = [piece if self.is_sparse else self._placed(piece.values, starts[n]) for n, piece in pieces.items()]
         entries = _joined(parts)
         return self._mirrored(entries, comm) if self.mirror_sign else entries
@@ -84,7 +84,7 @@ class Table:
         if total != self.lines and not self.has_header:
             raise wrong_length(total, self.lines)
         if total != self.lines:
-            verdict = "is cut short: it has" if total < self.lines else "has"
+            verdict = "is truncated: it has" if total < self.lines else "has"
             raise Flaw(f"{verdict} {total} entries, and its header calls for {self.lines}")
 
     def _placed(self, values: np.ndarray, first: int) -> Entries:
@@ -118,7 +118,7 @@ def _parse(piece: str, first_line: int, is_sparse: bool) -> Entries:
     if (end := good.end() if good else 0) < len(body):
         line, (content, line_end, _) = first_line + body.count("\n", 0, end), body[end:].partition("\n")
         expected = "a row and a column, counted from 1, and a finite number" if is_sparse else "one finite number"
-        verdict = "should have" if line_end else "is cut short, or should have"
+        verdict = "should have" if line_end else "is truncated, or should have"
         raise Flaw(f"{verdict} {expected} on line {line}, which reads {content.strip()[:60]!a}")
     if not (size := len(body.split()) // (3 if is_sparse else 1)):
         return _NO_ENTRIES
@@ -129,14 +129,14 @@ def _parse(piece: str, first_line: int, is_sparse: bool) -> Entries:
 
 
 def _open_end(tail: str) -> str | None:
-    """Return a file's last number if nothing follows it. It is cut short if the others show a longer, fixed form."""
+    """Return a file's last number if nothing follows it. It is truncated if the others show a longer, fixed form."""
     if not tail[-1:].strip() or _COMMENT.search(tail.rpartition("\n")[2]):
         return None
     numbers = [line.split()[-1] for line in _COMMENT.sub("", tail).splitlines() if line.strip()]
     *others, last = (number.lstrip("+-").translate(_FORM_OF_NUMBER) for number in numbers[-6:])
     is_fixed = len(others) > 2 and len(set(others)) == 1 and re.fullmatch(r"0?\.000+[eEdD]\+00", others[0])
     if is_fixed and last != others[0] and others[0].startswith(last):
-        raise Flaw(f"is cut short within its last number, {numbers[-1]}")
+        raise Flaw(f"is truncated within its last number, {numbers[-1]}")
     return numbers[-1]
 
 
@@ -173,7 +173,7 @@ def _described(path: Path, words: list[str], sizes: list[str], header_lines: int
         )
     is_sparse, sign = words[1] == "coordinate", MIRROR_SIGNS[words[3]]
     if not sizes:
-        raise Flaw("is cut short within its header")
+        raise Flaw("is truncated within its header")
     if len(sizes) != 2 + is_sparse or not all(re.fullmatch("[0-9]{1,40}", size) for size in sizes):
         expected = "rows, columns and entries" if is_sparse else "rows and columns"
         raise Flaw(
@@ -186,6 +186,6 @@ def _described(path: Path, words: list[str], sizes: list[str], header_lines: int
     room = path.stat().st_size * (LONGEST_DEFLATION if is_gzipped(path) else 1)
     if lines * len("1 1 1\n" if is_sparse else "1\n") > room:
         raise Flaw(
-            f"is cut short: its header calls for {lines} entries, which its {path.stat().st_size} bytes cannot hold"
+            f"is truncated: its header calls for {lines} entries, which its {path.stat().st_size} bytes cannot hold"
         )
     return Table(path, (height, width), lines, header_lines, is_sparse, sign)

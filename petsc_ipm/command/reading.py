@@ -101,18 +101,13 @@ def _require_solvable(saved: Saved, memory: float) -> None:
 
 def _entries(path: Path, saved: Saved, comm: MPI.Comm) -> Entries:
     (rows, columns, values), (height, width) = saved.read(comm), saved.shape
+    is_outside = (rows >= height) | (columns >= width) | (columns < 0)
+    flaws = {f"outside its {height} rows and {width} columns": is_outside, "that is not finite": ~np.isfinite(values)}
     with checked(path, comm):
-        flaws = {
-            f"an entry outside its {height} rows and {width} columns": (rows >= height)
-            | (columns >= width)
-            | (columns < 0),
-            "an entry that is not finite": ~np.isfinite(values),
-        }
         for flaw, where in flaws.items():
             if where.any():
-                raise Flaw(
-                    f"has {flaw}, in row {rows[where][0] + 1} and column {columns[where][0] + 1}, counted from 1"
-                )
+                place = f"row {rows[where][0] + 1} and column {columns[where][0] + 1}"
+                raise Flaw(f"has an entry {flaw}, in {place}, counted from 1")
     return Entries(rows, columns, values)
 
 

@@ -62,7 +62,7 @@ def checked(path: Path, comm: MPI.Comm) -> Iterator[None]:
     except Flaw as error:
         flaw = str(error)
     except EOFError:
-        flaw = "is cut short: its compressed data end too soon"
+        flaw = "is truncated: its compressed data end too soon"
     except (gzip.BadGzipFile, zlib.error) as error:
         flaw = f"is damaged: {error}"
     except FileNotFoundError:

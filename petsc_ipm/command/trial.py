@@ -15,7 +15,7 @@ from petsc_ipm.command.writing import require_writable, write_solution
 from petsc_ipm.errors import IPMError, SolveFailure
 from petsc_ipm.inner.solver import InnerSolver
 from petsc_ipm.ksp import IPMKSP
-from petsc_ipm.linalg.arrays import Array, MatAction, norm, values
+from petsc_ipm.linalg.arrays import Array, MatAction, largest, norm, power_of_two, values
 from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.pc import IPMPC
 from petsc_ipm.plugin.context import Plugin, findings
@@ -117,13 +117,24 @@ def _by_ipm(ksp: PETSc.KSP, plugin: Plugin, problem: Problem, x: PETSc.Vec) -> t
     return answer if is_solved else None, system
 
 
+def _near_one(first: Array, second: Array) -> tuple[Array, Array]:
+    """Return both in units in which the first has size one, so that its squares are finite and not zero."""
+    unit = power_of_two(largest(MPI.COMM_WORLD, first))
+    return first / unit, second / unit
+
+
+def _relative(error: Array, reference: Array) -> float:
+    size, error_size = (norm(MPI.COMM_WORLD, x) for x in _near_one(reference, error))
+    return error_size / (size or 1)
+
+
 def _figures(problem: Problem, answer: Answer, system: System | None) -> str:
-    comm, b = MPI.COMM_WORLD, values(problem.b)
-    r, figures = b - MatAction(problem.K)(answer.x), [f"{answer.seconds:.3g} s"]
+    b, x = _near_one(values(problem.b), answer.x)
+    r, figures = b - MatAction(problem.K)(x), [f"{answer.seconds:.3g} s"]
     if system:
-        verdict = BackwardError(system, transposed=False)(answer.x, system.row_scale * b, system.row_scale * r)
+        verdict = BackwardError(system, transposed=False)(x, system.row_scale * b, system.row_scale * r)
         figures.append(f"backward error {verdict.error:.1e}")
-    return ", ".join([*figures, f"relative residual {norm(comm, r) / (norm(comm, b) or 1):.1e}"])
+    return ", ".join([*figures, f"relative residual {_relative(r, b):.1e}"])
 
 
 def _by_lu(problem: Problem, options: InnerOptions) -> Answer:
@@ -142,8 +153,7 @@ def _by_lu(problem: Problem, options: InnerOptions) -> Answer:
 
 
 def _compare(problem: Problem, answer: Answer | None, system: System | None) -> None:
-    comm = MPI.COMM_WORLD
-    options = InnerOptions.read("lu_", comm.size)
+    options = InnerOptions.read("lu_", MPI.COMM_WORLD.size)
     if not (options.can_factor and options.pivots):
         return _say("LU: not tried, as a saddle point system needs a package that pivots, such as MUMPS")
     name = f"LU by {options.pc_factor_mat_solver_type}"
@@ -154,7 +164,7 @@ def _compare(problem: Problem, answer: Answer | None, system: System | None) -> 
     _say(f"{name}: {_figures(problem, other, system)}")
     if answer and system:
         gap = answer.x - other.x
-        in_u, in_p = (norm(comm, gap[part]) / (norm(comm, answer.x[part]) or 1) for part in (system.u, system.p))
+        in_u, in_p = (_relative(gap[part], answer.x[part]) for part in (system.u, system.p))
         remark = ", which may not be unique" * (in_u < AGREEMENT < in_p)
         _say(
             f"speed over LU: {other.seconds / answer.seconds:.2f}",

@@ -40,6 +40,12 @@ def test_report_comparison_and_solution(ranks, folder):
     assert relative(mmread(folder / "x.mtx").ravel(), np.linalg.solve(SADDLE.K, SADDLE.b)) < 1e-9
 
 
+def test_figures_hold_for_a_load_whose_squares_overflow(folder):
+    np.savetxt(folder / "b.txt", 1e170 * SADDLE.b)
+    output = run(*COMMAND, "K.mtx", "b.txt", "--compare", cwd=folder)
+    assert all(0 < number(output, figure) < 1e-9 for figure in ("backward error", "relative residual", "from LU:"))
+
+
 def test_krylov_method_on_a_random_load(folder):
     words = "K.mtx -ksp_type python -ksp_python_type petsc_ipm.IPMKSP -ksp_ipm_inexact -ksp_rtol 1e-9"
     output = run(*COMMAND, *words.split(), cwd=folder)
