@@ -83,7 +83,7 @@ def test_stokes_eigenvalues_by_shift_and_invert():
     domain = box(2, 24)
     (ours, ksp), (theirs, _) = (problems.stokes_eigenvalues(domain, options, 4) for options in (IPM, LU))
     np.testing.assert_allclose(ours, theirs, rtol=1e-9)
-    assert ours[0] == pytest.approx(52.344691168, rel=1e-4)  # Bjørstad and Tjøstheim (1999), as a buckling load
+    assert ours[0] == pytest.approx(52.344691168, rel=1e-4)  # the reference value that fem4m lists
     assert ksp.pc.getPythonContext().factorisations <= 2
 
 

@@ -9,6 +9,7 @@ from petsc_ipm.linalg.pairs import Pairs
 
 SWEEPS = 30  # of a scaling that halves the logarithm of a row's error each time, and of the votes that follow it
 TINY = 1e-8  # a diagonal entry below this share of its row may stand for a zero
+NOISE = 1e-24  # the strength of a pair whose entries are what rounding left of a zero, with any signs
 TIE = 1e-6  # sums that differ by less are equal
 
 
@@ -60,6 +61,7 @@ class _SaddleGraph:
         self._comm, zero = pairs.comm, TINY**4 * typical(pairs.comm, np.abs(pairs.entries))
         weights = 1 / np.where(pairs.diagonal == 0, zero, pairs.diagonal)
         strength = pairs.entries * pairs.spread(weights) * pairs.mirrored * pairs.at_columns(weights)
+        strength[np.abs(strength) < NOISE] = 0
         is_saddle, strength = (strength < 0) | (strength > 1 + TIE), np.abs(strength)
         self._saddles, self._others = (MatAction(pairs.matrix(strength * kind)) for kind in (is_saddle, ~is_saddle))
         # A pair is very strong if one of its diagonal entries stands for a zero, which leaves that row no usual pair.
@@ -90,4 +92,7 @@ class _SaddleGraph:
         for sweep in range(SWEEPS):
             votes = self._others(side) - saddles(side)
             side = np.where((votes != 0) & (probe(self._comm, len(side), 30 + sweep) > 0), np.sign(votes), side)
-        return (side * (-1 if sums(self._comm, side[total > 0].sum())[0] > 0 else 1) > 0) & (total > 0)
+        found = (side * (-1 if sums(self._comm, side[total > 0].sum())[0] > 0 else 1) > 0) & (total > 0)
+        # A stabilised pressure in a corner, where all velocities are fixed, is in no saddle. It meets only its like.
+        meets_found, meets_rest = (self._others(1.0 * rows) > 0 for rows in (found, ~found & (total > 0)))
+        return found | (meets_found & ~meets_rest & (total == 0))

@@ -31,6 +31,15 @@ def test_stabilised_system_is_split_in_any_signs_order_and_units(C, signs, decad
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parallel([1, 3])
+def test_split_survives_rounding_in_the_zeros_and_a_pressure_that_meets_no_velocity(sign):
+    cornered = B * (np.arange(25) > 0)[:, None]
+    K = np.block([[A, sign * cornered.T], [cornered, -sign * 0.1 * LINE]])
+    K += (K == 0) * np.random.default_rng(0).normal(0, 1e-17, K.shape)
+    np.testing.assert_array_equal(found(as_mat(K)), np.arange(75) >= 50)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("place", [0, 1, 2])
 @pytest.mark.parallel([1, 3])
 def test_pressure_is_found_among_components_of_its_own_size(place, sign):
