@@ -69,18 +69,19 @@ def stokes_form(u, p, v, q):
     return (inner(grad(u), grad(v)) - inner(p, div(v)) - inner(div(u), q)) * dx
 
 
-def stokes(domain, options, layout="mixed", elements=None, is_open=True, stabilisation=0.0):
-    """Taylor–Hood elements by default. The stabilisation is Brezzi and Pitkäranta's."""
+def stokes(domain, options, layout="mixed", elements=None, is_open=True, stabilisation=0.0, sign=1):
+    """Taylor–Hood elements by default. The stabilisation is Brezzi and Pitkäranta's, and `sign` is on q's rows."""
     flow = Flow(domain, layout, elements or lagrange(domain), is_open)
     (u, p), (v, q) = ufl.TrialFunctions(flow.W), ufl.TestFunctions(flow.W)
+    q = q if sign == 1 else sign * q
     a, L = stokes_form(u, p, v, q), (inner(flow.force, v) + inner(fem.Constant(domain, PETSc.ScalarType(0)), q)) * dx
     if stabilisation:
         a -= stabilisation * ufl.CellDiameter(domain) ** 2 * inner(grad(p), grad(q)) * dx
     return flow, flow.problem(LinearProblem, (a, L), options)
 
 
-def stabilised(domain, options, layout="mixed"):
-    return stokes(domain, options, layout, lagrange(domain, 1), stabilisation=0.1)
+def stabilised(domain, options, layout="mixed", sign=1):
+    return stokes(domain, options, layout, lagrange(domain, 1), stabilisation=0.1, sign=sign)
 
 
 def scott_vogelius(domain, options, layout="mixed"):

@@ -43,8 +43,11 @@ def test_navier_stokes_takes_newtons_steps(layout):
 
 @ON_ALL
 @LAYOUTS
-def test_stabilised_equal_orders(layout):
-    assert against_lu(problems.stabilised, box(2, 32), layout)[0].iterations <= 3
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("dimension", "cells"), [(2, 40), (3, 8)])
+def test_stabilised_equal_orders_are_split_exactly(dimension, cells, sign, layout):
+    plugin, *_problems = against_lu(problems.stabilised, box(dimension, cells), layout, sign=sign)
+    assert plugin.iterations <= 3 and plugin._solver.system.sizes[1] == (cells + 1) ** dimension
 
 
 @ON_ALL

@@ -4,12 +4,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Mask, MatAction, anywhere, inverse, probe, sums, typical
+from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, inverse, probe, sums, typical
 from petsc_ipm.linalg.pairs import Pairs
 
 SWEEPS = 30  # of a scaling that halves the logarithm of a row's error each time, and of the votes that follow it
 TINY = 1e-8  # a diagonal entry below this share of its row may stand for a zero
 NOISE = 1e-24  # the strength of a pair whose entries are what rounding left of a zero, with any signs
+ISLAND = 2  # the depth in rows of a group that votes leave on the wrong side
 TIE = 1e-6  # sums that differ by less are equal
 
 
@@ -77,6 +78,28 @@ class _SaddleGraph:
         crosses, is_left_out = rows & (self._others(1.0 * ~rows) > 0), self._is_strained & ~rows & ~self.partners(rows)
         return anywhere(self._comm, rows & self.partners(~rows)) and not anywhere(self._comm, crosses | is_left_out)
 
+    def _dissent(self, side: Array) -> Mask:
+        """Return the rows that are on the side of one of their partners in a saddle, or against one of the others."""
+        plus, minus = (
+            (self._saddles(1.0 * rows) + self._others(1.0 * ~rows) > 0) & rows for rows in (side > 0, side < 0)
+        )
+        return plus | minus
+
+    def _without_islands(self, side: Array) -> Array:
+        """Return sides with no dissent, if clearing the rows near it and filling them in from outside gives such.
+
+        A few rows in a corner can all be on the wrong side, and keep each other there in any vote.
+        """
+        cleared = self._dissent(side)
+        if not anywhere(self._comm, cleared):
+            return side
+        for _ in range(ISLAND):
+            cleared |= self._saddles(1.0 * cleared) + self._others(1.0 * cleared) > 0
+        filled = side * ~cleared
+        for _ in range(3 * ISLAND):
+            filled = np.where(filled == 0, np.sign(self._others(filled) - self._saddles(filled)), filled)
+        return side if anywhere(self._comm, (filled == 0) | self._dissent(filled)) else filled
+
     def smaller_side(self) -> Mask:
         """Return the side of the saddles that has fewer rows."""
         saddles, numbers, scaling = self._saddles, self.pairs.numbers, np.ones(len(self.pairs.numbers))
@@ -92,6 +115,7 @@ class _SaddleGraph:
         for sweep in range(SWEEPS):
             votes = self._others(side) - saddles(side)
             side = np.where((votes != 0) & (probe(self._comm, len(side), 30 + sweep) > 0), np.sign(votes), side)
+        side = self._without_islands(side)
         found = (side * (-1 if sums(self._comm, side[total > 0].sum())[0] > 0 else 1) > 0) & (total > 0)
         # A stabilised pressure in a corner, where all velocities are fixed, is in no saddle. It meets only its like.
         meets_found, meets_rest = (self._others(1.0 * rows) > 0 for rows in (found, ~found & (total > 0)))
