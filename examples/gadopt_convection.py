@@ -18,9 +18,8 @@ LEFT, RIGHT, BOTTOM, TOP = 1, 2, 3, 4
 CONTRAST, RAYLEIGH = 1e6, 10.0  # the latter for the viscosity of the cold top
 
 
-def convection(cells: int, steps: int, parameters: dict) -> tuple[StokesSolver, Function]:
-    """Return the solver of the flow, and the temperature, after these time steps."""
-    mesh = UnitSquareMesh(cells, cells, quadrilateral=True)
+def convection(mesh: MeshGeometry, steps: int, parameters: dict) -> tuple[StokesSolver, Function]:
+    """Return the solver of the flow in a unit square, and the temperature, after these time steps."""
     mesh.cartesian = True
     flow = Function(VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1))
     x, y = SpatialCoordinate(mesh)
@@ -44,7 +43,7 @@ def main() -> None:
     parser.add_argument("--cells", type=int, default=40, help="along each side")
     parser.add_argument("--steps", type=int, default=40)
     args = parser.parse_args(ARGUMENTS)
-    stokes, T = convection(args.cells, args.steps, IPM)
+    stokes, T = convection(UnitSquareMesh(args.cells, args.cells, quadrilateral=True), args.steps, IPM)
     log(f"Root mean square speed {norm(stokes.solution.sub(0)):.8f}, mean temperature {assemble(T * dx):.8f}")
 
 

@@ -19,9 +19,8 @@ SCHEMES = {"radau": (RadauIIA(2), "deriv"), "gauss": (GaussLegendre(2), "deriv")
 LID, WALLS = 4, (1, 2, 3)
 
 
-def cavity(scheme: str, cells: int, steps: int, parameters: dict) -> tuple[Function, TimeStepper]:
-    """Return the flow at Reynolds number 100 after these time steps, and the stepper."""
-    mesh = UnitSquareMesh(cells, cells)
+def cavity(mesh: MeshGeometry, scheme: str, steps: int, parameters: dict) -> tuple[Function, TimeStepper]:
+    """Return the flow in a unit square at Reynolds number 100 after these time steps, and the stepper."""
     W = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
     w, t, dt = Function(W), Constant(0.0), Constant(0.1)
     (u, p), (v, q), x = split(w), TestFunctions(W), SpatialCoordinate(mesh)[0]
@@ -45,7 +44,7 @@ def main() -> None:
     parser.add_argument("--cells", type=int, default=32, help="along each side")
     parser.add_argument("--steps", type=int, default=10)
     args = parser.parse_args(ARGUMENTS)
-    w, stepper = cavity(args.scheme, args.cells, args.steps, IPM)
+    w, stepper = cavity(UnitSquareMesh(args.cells, args.cells), args.scheme, args.steps, IPM)
     steps, newton_steps, _ = stepper.solver_stats()
     PETSc.Sys.Print(f"{steps} time steps, {newton_steps} Newton steps; ||u|| = {norm(w.sub(0)):.10f}")
 
