@@ -34,8 +34,7 @@ def _arguments() -> argparse.Namespace:
         words = petscrc.take_arguments()
     except SystemExit as refusal:
         parser.exit(2, f"{refusal}\n")
-    wants_help = "-h" in sys.argv or ("-help" in sys.argv and not words)
-    return parser.parse_intermixed_args(["--help"] if wants_help else words)
+    return parser.parse_intermixed_args(["--help"] if "-help" in sys.argv and not words else words)
 
 
 def main() -> int:

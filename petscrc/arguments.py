@@ -19,6 +19,7 @@ def take_arguments() -> list[str]:
     for word in sys.argv[1:]:
         if _PETSC_FLAG.match(word):
             options.append(flag := word)
+            own += [word] * (word == "-h")  # which both know
             continue
         if flag and not _ANY_FLAG.match(word):
             options.append(_readable(word) if flag.lower() == "-options_file" else word)
