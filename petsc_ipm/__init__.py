@@ -28,11 +28,12 @@ require_petsc4py()
 
 
 def __getattr__(name: str) -> Any:
-    """Load a name at its first use. That starts PETSc, which until then can still be given a command line."""
-    if name not in _MODULES:
+    """Load a name, or its module, at first use. That starts PETSc, which until then can be given a command line."""
+    if (home := _MODULES.get(name, name)) not in _MODULES.values():
         raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
     import_module("mpi4py.MPI")  # a petsc4py from a wheel finds the MPI library only once this has loaded it
-    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+    module = import_module(f"{__name__}.{home}")
+    return module if name == home else getattr(module, name)
 
 
 def __dir__() -> list[str]:

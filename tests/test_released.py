@@ -73,6 +73,13 @@ def test_name_is_where_it_was_and_takes_the_same_arguments(path, arguments):
     assert spelt(found) == arguments
 
 
+def test_import_alone_gives_the_modules_of_the_public_names(tmp_path):
+    program = (
+        "import petsc_ipm as p; print(p.errors.IPMError.__name__, p.pc.IPMPC is p.IPMPC, p.ksp.IPMKSP is p.IPMKSP)"
+    )
+    assert run("python", "-c", program, cwd=tmp_path).split() == ["IPMError", "True", "True"]
+
+
 def test_errors_keep_their_base_classes_and_firedrakes_solver_its_counts():
     assert issubclass(petsc_ipm.IPMError, ValueError) and issubclass(petsc_ipm.IPMWarning, UserWarning)
     assert {"steps", "histories"} <= set(dir(import_module("firedrake_glue").BasisFreeSolver))
