@@ -1,6 +1,7 @@
 """Problems as a user of DOLFINx writes them, for the checks and the benchmark. Each takes the solver's options."""
 
 from itertools import count
+from typing import Any
 
 from mpi4py import MPI
 
@@ -12,6 +13,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem, assemble_matrix
 from petsc4py import PETSc
 from ufl import div, dot, dx, grad, inner
+from ufl.core.expr import Expr
 
 IPM = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "petsc_ipm.IPMPC"}
 # With room for the pivots that a zero block delays, and with null pivots detected.
@@ -20,7 +22,7 @@ LU |= {"mat_mumps_icntl_14": 100, "mat_mumps_icntl_24": 1}
 _prefixes = (f"problem_{number}_" for number in count())
 
 
-def box(dimension, cells):
+def box(dimension: int, cells: int) -> mesh.Mesh:
     create = mesh.create_unit_square if dimension == 2 else mesh.create_unit_cube
     return create(MPI.COMM_WORLD, *dimension * [cells])
 
@@ -31,8 +33,8 @@ class Flow:
     The velocity is zero on the boundary, but for the top if that is open.
     """
 
-    def __init__(self, domain, layout, elements, is_open=True):
-        self.domain, self.is_mixed, self.x = domain, layout == "mixed", ufl.SpatialCoordinate(domain)
+    def __init__(self, domain: mesh.Mesh, layout: str, elements: tuple, is_open: bool = True) -> None:
+        self.is_mixed, self.x = layout == "mixed", ufl.SpatialCoordinate(domain)
         self.kind = {"mixed": None, "blocked": "mpi", "nested": "nest"}[layout]
         elements = [element(one[0], domain.basix_cell(), one[1], shape=one[2:] or None) for one in elements]
         if self.is_mixed:
@@ -51,25 +53,36 @@ class Flow:
         self.force = ufl.as_vector([ufl.sin(3 * self.x[1])] + side * [self.x[0] ** 2])
 
     @property
-    def fields(self):
+    def fields(self) -> Any:
         return ufl.split(self.w) if self.is_mixed else self.w
 
-    def problem(self, cls, forms, options):
+    def problem(self, cls: type, forms: Any, options: dict) -> LinearProblem | NonlinearProblem:
         forms = forms if self.is_mixed else map(ufl.extract_blocks, forms)
         options = options | {"ksp_error_if_not_converged": True}
         keywords = {"bcs": self.bcs, "kind": self.kind, "petsc_options": options}
         return cls(*forms, u=self.w, petsc_options_prefix=next(_prefixes), **keywords)
 
 
-def lagrange(domain, degree=2):
+Posed = tuple[Flow, LinearProblem | NonlinearProblem]
+
+
+def lagrange(domain: mesh.Mesh, degree: int = 2) -> tuple:
     return ("Lagrange", degree, domain.geometry.dim), ("Lagrange", 1)
 
 
-def stokes_form(u, p, v, q):
+def stokes_form(u: Expr, p: Expr, v: Expr, q: Expr) -> ufl.Form:
     return (inner(grad(u), grad(v)) - inner(p, div(v)) - inner(div(u), q)) * dx
 
 
-def stokes(domain, options, layout="mixed", elements=None, is_open=True, stabilisation=0.0, sign=1):
+def stokes(
+    domain: mesh.Mesh,
+    options: dict,
+    layout: str = "mixed",
+    elements: tuple | None = None,
+    is_open: bool = True,
+    stabilisation: float = 0.0,
+    sign: int = 1,
+) -> Posed:
     """Taylor–Hood elements by default. The stabilisation is Brezzi and Pitkäranta's, and `sign` is on q's rows."""
     flow = Flow(domain, layout, elements or lagrange(domain), is_open)
     (u, p), (v, q) = ufl.TrialFunctions(flow.W), ufl.TestFunctions(flow.W)
@@ -80,15 +93,15 @@ def stokes(domain, options, layout="mixed", elements=None, is_open=True, stabili
     return flow, flow.problem(LinearProblem, (a, L), options)
 
 
-def stabilised(domain, options, layout="mixed", sign=1):
+def stabilised(domain: mesh.Mesh, options: dict, layout: str = "mixed", sign: int = 1) -> Posed:
     return stokes(domain, options, layout, lagrange(domain, 1), stabilisation=0.1, sign=sign)
 
 
-def scott_vogelius(domain, options, layout="mixed"):
+def scott_vogelius(domain: mesh.Mesh, options: dict, layout: str = "mixed") -> Posed:
     return stokes(domain, options, layout, (("Lagrange", 4, 2), ("DG", 3)))
 
 
-def darcy(domain, options, layout="mixed", degree=1):
+def darcy(domain: mesh.Mesh, options: dict, layout: str = "mixed", degree: int = 1) -> Posed:
     """The permeability varies by a factor of 10⁴."""
     flow = Flow(domain, layout, (("RT", degree), ("DG", degree - 1)))
     (u, p), (v, q), x = ufl.TrialFunctions(flow.W), ufl.TestFunctions(flow.W), flow.x
@@ -96,7 +109,7 @@ def darcy(domain, options, layout="mixed", degree=1):
     return flow, flow.problem(LinearProblem, (a, (inner(flow.force, v) + x[0] * q) * dx(degree=2 * degree)), options)
 
 
-def navier_stokes(domain, options, layout="mixed"):
+def navier_stokes(domain: mesh.Mesh, options: dict, layout: str = "mixed") -> Posed:
     flow = Flow(domain, layout, lagrange(domain))
     (u, p), (v, q) = flow.fields, ufl.TestFunctions(flow.W)
     F = stokes_form(u, p, v, q) + inner(dot(grad(u), u) - 3000 * flow.force, v) * dx
@@ -104,7 +117,7 @@ def navier_stokes(domain, options, layout="mixed"):
     return flow, flow.problem(NonlinearProblem, (F,), options)
 
 
-def stokes_eigenvalues(domain, options, number):
+def stokes_eigenvalues(domain: mesh.Mesh, options: dict, number: int) -> tuple[np.ndarray, PETSc.KSP]:
     """Return the least eigenvalues in a closed box, by SLEPc's shift-and-invert."""
     from slepc4py import SLEPc
 
@@ -132,5 +145,5 @@ def stokes_eigenvalues(domain, options, number):
     return np.array([eps.getEigenvalue(i) for i in range(number)]), eps.getST().getKSP()
 
 
-def integral(form):
+def integral(form: ufl.Form) -> float:
     return MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(form)))

@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 import petsc4py
-from mpi4py import MPI
+from mpi4py import MPI  # a petsc4py from a wheel finds MPI only through this
 
 import petscrc
 

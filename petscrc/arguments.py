@@ -37,5 +37,6 @@ def _readable(name: str) -> str:
         sys.exit(f"There is no options file {name}.")
     except OSError as error:
         sys.exit(f"The options file {name} cannot be read: {error.strerror}.")
-    is_plain = plain(content) == content and Path(name).is_file()  # a pipe can be read only once
-    return name if is_plain else str(stand_in(Path(name).name, plain(content)))
+    cleaned = plain(content)
+    will_do = cleaned == content and Path(name).is_file()  # a pipe can be read only once
+    return name if will_do else str(stand_in(Path(name).name, cleaned))

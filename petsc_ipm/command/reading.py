@@ -37,7 +37,7 @@ def read_problem(matrix: Path, load: Path | None, comm: MPI.Comm) -> Problem:
         size, block_size = saved.shape[0], binary.block_size(matrix) if objects else 1
     load = load or (matrix if _of_kind(objects, binary.VECTOR) else None)
     with checked(load or matrix, comm):
-        saved_load = load and _load_in(load, size)
+        saved_load = load and _load_in(load, objects if load == matrix else binary.contents(load), size)
     K = _matrix(matrix, saved, 1 if size % block_size else block_size, comm)
     x, b = K.createVecs()
     if load and saved_load:
@@ -71,8 +71,8 @@ def _require_content(path: Path) -> None:
         raise Flaw("is empty, as PETSc leaves it for a nested or matrix-free system: save one of type aij")
 
 
-def _load_in(path: Path, size: int) -> Saved:
-    if (objects := binary.contents(path)) is None:
+def _load_in(path: Path, objects: list[binary.Stored] | None, size: int) -> Saved:
+    if objects is None:
         _require_content(path)
         saved: Saved = market.table(path) or market.column(path, size)
     elif found := _of_kind(objects, binary.VECTOR) or _of_kind(objects, binary.MATRIX):
