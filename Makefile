@@ -13,7 +13,7 @@ test:
 
 # The parts that need no Firedrake.
 quick:
-	$(RUN) scripts/test $(addprefix tests/,linalg systems inner method verdict strategy plugin command)
+	$(RUN) scripts/test $(addprefix tests/,linalg system preconditioners convergence iteration control plugin command)
 
 lint:
 	$(RUN) python -m ruff check .

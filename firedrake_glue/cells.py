@@ -19,7 +19,7 @@ from pyop2.types.set import SetPartition
 from tsfc.kernel_args import OutputKernelArg
 
 from firedrake_glue.vectors import fill
-from petsc_ipm.systems.interface import Array, Indices, Mask
+from petsc_ipm.system.interface import Array, Indices, Mask
 
 RUN_ENTRIES = 500_000  # of element matrices computed at a time
 

@@ -8,7 +8,7 @@ from firedrake.bcs import BCBase
 from mpi4py import MPI
 from pyop2 import op2
 
-from petsc_ipm.systems.interface import Indices
+from petsc_ipm.system.interface import Indices
 
 
 def carried_over(bc: fd.DirichletBC, V: fd.FunctionSpace) -> fd.DirichletBC:

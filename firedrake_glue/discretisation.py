@@ -23,7 +23,7 @@ from firedrake_glue.linear import linear_space, unit
 from firedrake_glue.penalty import derive_penalty, has_mass_term, l2_product, smooth_function, weighted
 from firedrake_glue.ridges import is_sensitive, nearest_singular
 from firedrake_glue.vectors import to_array
-from petsc_ipm.systems.interface import Array, Cells, Discretisation, Fields, Form, LinearSpace, Mask, Unsuitable
+from petsc_ipm.system.interface import Array, Cells, Discretisation, Fields, Form, LinearSpace, Mask, Unsuitable
 
 
 def find(K: PETSc.Mat, dm: PETSc.DM | None, prefix: str, has_entries: bool, **hints: Any) -> Discretisation | None:

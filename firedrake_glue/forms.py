@@ -16,7 +16,7 @@ from firedrake_glue.cells import element_matrices, is_cell_local, is_real, preco
 from firedrake_glue.conditions import as_applied
 from firedrake_glue.transfer import RepairingTransfer
 from firedrake_glue.vectors import fill, to_array
-from petsc_ipm.systems.interface import Array, Operator
+from petsc_ipm.system.interface import Array, Operator
 
 
 class BilinearForm:

@@ -10,7 +10,7 @@ from finat.point_set import PointSet
 from gem.interpreter import evaluate
 
 from firedrake_glue.cells import FieldCells
-from petsc_ipm.systems.interface import Array, Cells
+from petsc_ipm.system.interface import Array, Cells
 
 EXACT = 1e-9  # a misfit or a coefficient below this is rounding
 NO_BASIS = "Real", "HDiv Trace", "Quadrature", "Boundary Quadrature"  # families with no values throughout a cell

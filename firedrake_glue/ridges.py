@@ -5,7 +5,7 @@ import numpy as np
 from mpi4py import MPI
 
 from firedrake_glue.cells import FieldCells
-from petsc_ipm.systems.interface import Array, Indices, Mask
+from petsc_ipm.system.interface import Array, Indices, Mask
 
 ROUNDING = 100 * np.finfo(float).eps  # in a coordinate, after the arithmetic of a mesh generator
 

@@ -14,7 +14,7 @@ from firedrake.mg.utils import get_level
 from petsc4py import PETSc
 
 from firedrake_glue.vectors import to_array
-from petsc_ipm.systems.interface import Indices
+from petsc_ipm.system.interface import Indices
 
 
 def _inside_coarse_cells(V: fd.FunctionSpace) -> Indices:

@@ -2,7 +2,7 @@
 
 import firedrake as fd
 
-from petsc_ipm.systems.interface import Array
+from petsc_ipm.system.interface import Array
 
 
 def to_array(function: fd.Function | fd.Cofunction) -> Array:

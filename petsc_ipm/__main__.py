@@ -25,8 +25,8 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument(
         "matrix", metavar="MATRIX", type=Path, help="a PETSc binary or Matrix Market file, maybe gzipped"
     )
-    loads = "the same, or a plain column of numbers\n(default: a vector in MATRIX, or else MATRIX times a random one)"
-    parser.add_argument("rhs", metavar="RHS", type=Path, nargs="?", help=loads)
+    columns = "the same, or a plain column of numbers\n(default: a vector in MATRIX, or else MATRIX times a random one)"
+    parser.add_argument("rhs", metavar="RHS", type=Path, nargs="?", help=columns)
     parser.add_argument("--compare", action="store_true", help="also solve by LU")
     formats = "write the solution: .mtx as Matrix Market, .txt as a column, any other as PETSc binary"
     parser.add_argument("--output", metavar="FILE", type=Path, help=formats)

@@ -2,6 +2,8 @@
 
 import warnings
 from contextlib import nullcontext
+from enum import Enum
+from typing import NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -18,24 +20,31 @@ class IPMWarning(UserWarning):
     """Why a solve failed, or what to know about an answer."""
 
 
+class Trouble(Enum):
+    """Why an attempt did not settle a solve. Each value is for ``-ksp_view``."""
+
+    TOO_DEAR = "too dear"
+    BROKEN = "broken"
+    DOUBTFUL = "doubtful"
+    NO_MEMORY = "out of memory"
+    BAD_DATA = "bad data"
+
+
+class Repair(NamedTuple):
+    """A change that may mend a broken preconditioner."""
+
+    name: str
+    rho_factor: float = 1.0
+
+
 class SolveFailure(Exception):
     """A numerical failure, raised on every rank and handed to PETSc as a diverged reason."""
 
-    def __init__(self, reason: int, message: str) -> None:
+    def __init__(
+        self, reason: int, message: str, trouble: Trouble = Trouble.BROKEN, repairs: tuple[Repair, ...] = ()
+    ) -> None:
         super().__init__(message)
-        self.reason = reason
-
-
-class ZeroPivot(SolveFailure):
-    """A factorisation that failed on the values of its matrix, and not for want of memory or the like."""
-
-
-class OutOfMemory(SolveFailure):
-    """A factorisation that would not fit."""
-
-
-class Incompatible(SolveFailure):
-    """Data that have no solution, whichever solver tries."""
+        self.reason, self.trouble, self.repairs = reason, trouble, repairs
 
 
 def reason_name(reason: int) -> str:

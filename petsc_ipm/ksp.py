@@ -5,15 +5,15 @@ from functools import partial
 
 from petsc4py import PETSc
 
+from petsc_ipm.calls import read_locks, unwinding
+from petsc_ipm.context import Owner, Plugin
+from petsc_ipm.convergence.stopping import Residuals
 from petsc_ipm.errors import Reason, SolveFailure
+from petsc_ipm.iteration.krylov import Krylov
+from petsc_ipm.iteration.result import Request
+from petsc_ipm.iteration.steering import FLEXIBLE_RESTART
 from petsc_ipm.linalg.arrays import Array, MatAction, norm, values
-from petsc_ipm.method.krylov import Krylov
 from petsc_ipm.options import Options
-from petsc_ipm.plugin.context import Owner, Plugin
-from petsc_ipm.plugin.flags import is_nested
-from petsc_ipm.plugin.solve import Request
-from petsc_ipm.strategy.course import FLEXIBLE_RESTART
-from petsc_ipm.verdict.stopping import Residuals
 
 _PETSC_DEFAULT_MAX_IT = 10000
 
@@ -34,10 +34,12 @@ class IPMKSP(Plugin):
         self._set_up(ksp)
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._run(ksp, b, x, transposed=False)
+        with unwinding(ksp.pc, ksp.handle):
+            self._run(ksp, b, x, transposed=False)
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._run(ksp, b, x, transposed=True)
+        with unwinding(ksp.pc, ksp.handle):
+            self._run(ksp, b, x, transposed=True)
 
     def _read_options(self, owner: Owner) -> Options:
         options = super()._read_options(owner)
@@ -55,18 +57,18 @@ class IPMKSP(Plugin):
             ksp.monitor(solves, reduction * now.euclidean)
 
         ksp.pc.setType("none")
-        request = Request(transposed, values(x) if ksp.getInitialGuessNonzero() else None, (monitor,), is_nested(ksp))
+        request = Request(transposed, values(x) if ksp.getInitialGuessNonzero() else None, (monitor,))
         if self._read_options(ksp).inexact:
             request = request._replace(share=max(ksp.rtol, ksp.atol / (b.norm() or 1)))
         solution = self._solve(ksp, values(b), request)
-        if self.reason > 0 and self._solver and self._solver.solves_stand_in:
+        if self.reason > 0 and self._controller and self._controller.held.solves_stand_in:
             self._correct(ksp, values(b), solution, transposed)
         x.setArray(solution)
         K = ksp.getOperators()[0]
         if null_space := (K.getTransposeNullSpace() if transposed else K.getNullSpace()):
             null_space.remove(x)
         ksp.setIterationNumber(self.iterations)
-        ksp.setConvergedReason(self._worst(b, x, self.reason))
+        ksp.setConvergedReason(self._worst(b, x, self.reason, read_locks(b) > 1))  # One lock is this solve's.
         self._warn(ksp)
 
     def _correct(self, ksp: PETSc.KSP, b: Array, x: Array, transposed: bool) -> None:
@@ -78,7 +80,7 @@ class IPMKSP(Plugin):
         r, result, target = b - K(x), self._result, ksp.rtol * norm(comm, b)
 
         def precondition(v: Array) -> Array:
-            dx = self._solve(ksp, v, Request(transposed, is_nested=True))
+            dx = self._solve(ksp, v, Request(transposed, is_krylov_vector=True))
             result.iterations += self.iterations
             if self.reason < 0:
                 raise SolveFailure(self.reason, self.message)

@@ -42,7 +42,7 @@ def _option(kind: _Kind, shown: str, meaning: str, default: Any = None) -> Any:
 
 @dataclass(frozen=True)
 class Options:
-    """What the user asked for. ``None`` leaves a choice to the strategy."""
+    """What the user asked for. ``None`` leaves a choice to the solver."""
 
     prefix: str = ""
     owner: str = "pc"
@@ -116,6 +116,19 @@ class Options:
         """Whether ρ, and with it the inner product of Q, is the solver's to choose."""
         return self.rho is None and not self.lam
 
+    @property
+    def penalty_flags(self) -> str:
+        """Those of the options for ρ and λ that were given."""
+        return " and ".join(self.flag(name) for name, value in (("rho", self.rho), ("lambda", self.lam)) if value)
+
+    @property
+    def penalty_advice(self) -> str:
+        """What to tell a user whose λ = 0 may have failed on a singular A."""
+        return (
+            f"With {self.flag('lambda')} 0 the step solves with A alone. For a singular A, λ must be positive, so that "
+            f"the penalty holds A's null vectors: leave {self.flag('lambda')} unset."
+        )
+
     def listing(self, decided: dict[str, Any]) -> Iterator[str]:
         """Yield a line for each option with its value: the one given, or else the one in `decided`."""
         for name, option in _OPTIONS.items():
@@ -158,10 +171,6 @@ class InnerOptions:
     mat_type: str | None = None
     given: tuple[str, ...] = ()  # the names of all that are set
     can_factor: bool = True  # whether this PETSc has a package for so many ranks, or the user names one
-    # The strategy's additions.
-    is_multilevel: bool = False  # whether it is of the iterative kind
-    most_iterations: int | None = None  # of a solve, beyond which the kind that it can fall back to is cheaper
-    most_bytes: float | None = None  # for a factorisation, if it may not fit
 
     @classmethod
     def read(cls, prefix: str, ranks: int = 1) -> "InnerOptions":
@@ -175,7 +184,7 @@ class InnerOptions:
 
     @property
     def direct(self) -> bool:
-        return self.pc_type in (None, "lu", "cholesky") and not self.is_multilevel
+        return self.pc_type in (None, "lu", "cholesky")
 
     @property
     def by_mumps(self) -> bool:

@@ -9,7 +9,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
-from dense import KSP, PC, Saddle, Solver, as_mat, nest
+from dense import KSP, PC, Saddle, Solver, as_mat, attempts_of, nest
 from petsc4py import PETSc
 
 from petsc_ipm import IPMWarning
@@ -183,7 +183,7 @@ class Awkward:
                 x = solver(self.b[order], transposed=self.choices["use"] == "transposed")
             except PETSc.Error as error:
                 return repr(error.__cause__)
-        self.is_factored_whole = not base and "whole system, as the penalty" in str(solver.plugin._result.decisions)
+        self.is_factored_whole = not base and "LU of" in str(attempts_of(solver.plugin))
         if solver.reason < 0:
             return "failed" if base else solver.plugin.message
         error, is_p = self.natural[order] * x - self.exact[order], self.is_multiplier[order]
@@ -198,7 +198,7 @@ def compare(seeds):
     for seed in seeds:
         system = Awkward.draw(seed)
         theirs, ours = system.error(LU), system.error()
-        counts["by the last resort"] += system.is_factored_whole
+        counts["with the direct fallback"] += system.is_factored_whole
         lu_error = 0 if isinstance(theirs, str) else theirs
         counts["LU refused" if isinstance(theirs, str) else "LU right" if theirs < 1e-6 else "LU wrong"] += 1
         outcome = "refused" if isinstance(ours, str) else "right" if ours <= max(1e-6, 100 * lu_error) else "wrong"

@@ -6,9 +6,9 @@ import pytest
 @pytest.fixture
 def dear_factors(monkeypatch):
     """Let a problem that is small enough for a dense solve cost what a large one does."""
-    monkeypatch.setattr("petsc_ipm.strategy.kinds.SMALL", 0)
-    monkeypatch.setattr("petsc_ipm.strategy.costs.MORE_KERNELS", 0)
-    monkeypatch.setattr("petsc_ipm.strategy.costs.DENSE_FLOP", 10)
+    monkeypatch.setattr("petsc_ipm.control.ranking.SMALL", 0)
+    monkeypatch.setattr("petsc_ipm.preconditioners.costs.MORE_KERNELS", 0)
+    monkeypatch.setattr("petsc_ipm.preconditioners.costs.DENSE_FLOP", 10)
 
 
 def pytest_collection_finish():

@@ -10,11 +10,11 @@ import petsctools
 import pytest
 import scipy.linalg
 from petsc4py import PETSc
+from petsc_ipm.system.source import Hints, Source
 
 from petsc_ipm import IPMError, IPMWarning
+from petsc_ipm.convergence.stopping import Residuals
 from petsc_ipm.options import InnerOptions, Options
-from petsc_ipm.systems.routes import Hints, read_system
-from petsc_ipm.verdict.stopping import Residuals
 
 PC = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "petsc_ipm.IPMPC"}
 KSP = {"ksp_type": "python", "ksp_python_type": "petsc_ipm.IPMKSP"}
@@ -71,9 +71,9 @@ def local(array, mat):
     return array[slice(*mat.getOwnershipRange())]
 
 
-def residuals(momentum, constraint, noise=1e-17):
+def residuals(primal, constraint, noise=1e-17):
     """The residuals of an iterate, on a problem whose data and scale are of size one."""
-    return Residuals(momentum, constraint, constraint, 1.0, 1.0, 1.0, noise, noise, momentum + constraint)
+    return Residuals(primal, constraint, constraint, 1.0, 1.0, 1.0, noise, noise, primal + constraint)
 
 
 def as_mat(array, sizes=(None, None), comm=PETSc.COMM_WORLD):
@@ -99,6 +99,16 @@ def as_vec(array, like):
 
 def plugin_of(ksp):
     return (ksp if ksp.getType() == "python" else ksp.pc).getPythonContext()
+
+
+def preconditioner_of(plugin):
+    return plugin._controller.held.current
+
+
+def attempts_of(plugin):
+    """The plans that the last solve tried, each with its trouble."""
+    tried = plugin._controller.attempts[1] if plugin._controller else []
+    return [(str(attempt.plan), attempt.trouble and attempt.trouble.value) for attempt in tried]
 
 
 def view_of(ksp, path):
@@ -238,8 +248,11 @@ class Saddle:
         solver.plugin.setGramMatrix(hints.gram)
         return solver
 
-    def system(self, options=None, inner=None, K=None):
-        """Return the system alone, with M as its inner product."""
+    def source(self, options=None, inner=None, K=None):
+        """Return the operator alone, with M as its inner product."""
         pc, K = PETSc.PC().create(), as_mat(self.K if K is None else K)
         pc.setOperators(K)
-        return read_system(pc, options or Options(), inner or InnerOptions(), self.hints(K))
+        return Source(pc, options or Options(), inner or InnerOptions(), self.hints(K))
+
+    def system(self, K=None):
+        return self.source(K=K).read()

@@ -11,7 +11,7 @@ from petsc_ipm.command import binary, market
 from petsc_ipm.command.saved import Entries, Flaw, Saved, checked
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import anywhere
-from petsc_ipm.plugin.machine import memory_at_hand
+from petsc_ipm.machine import memory_at_hand
 
 # The least that any solve takes: for an entry, four copies of it; for a row, a dozen vectors.
 ENTRY_BYTES, ROW_BYTES = 48, 96
@@ -23,10 +23,10 @@ class Problem(NamedTuple):
     K: PETSc.Mat
     b: PETSc.Vec
     matrix_source: str
-    load_source: str
+    rhs_source: str
 
 
-def read_problem(matrix: Path, load: Path | None, comm: MPI.Comm) -> Problem:
+def read_problem(matrix: Path, rhs: Path | None, comm: MPI.Comm) -> Problem:
     """Read a system, or raise an `IPMError` on every rank. All headers are checked before any entry is read."""
     memory = memory_at_hand(comm)
     with checked(matrix, comm):
@@ -35,20 +35,20 @@ def read_problem(matrix: Path, load: Path | None, comm: MPI.Comm) -> Problem:
         saved = _matrix_in(matrix, objects)
         _require_solvable(saved, memory)
         size, block_size = saved.shape[0], binary.block_size(matrix) if objects else 1
-    load = load or (matrix if _of_kind(objects, binary.VECTOR) else None)
-    with checked(load or matrix, comm):
-        saved_load = load and _load_in(load, objects if load == matrix else binary.contents(load), size)
+    rhs = rhs or (matrix if _of_kind(objects, binary.VECTOR) else None)
+    with checked(rhs or matrix, comm):
+        saved_rhs = rhs and _rhs_in(rhs, objects if rhs == matrix else binary.contents(rhs), size)
     K = _matrix(matrix, saved, 1 if size % block_size else block_size, comm)
     x, b = K.createVecs()
-    if load and saved_load:
-        rows, columns, values = _entries(load, saved_load, comm)
+    if rhs and saved_rhs:
+        rows, columns, values = _entries(rhs, saved_rhs, comm)
         b.setValues((rows + columns).astype(PETSc.IntType), values, addv=True)  # it may be a row or a column
         b.assemble()
     else:
         x.setRandom()
         K.mult(x, b)
     which = f", the first of its {len(stored_matrices)} matrices" * (len(stored_matrices) > 1)
-    return Problem(K, b, f"{matrix}{which}", str(load or "the matrix times a random vector"))
+    return Problem(K, b, f"{matrix}{which}", str(rhs or "the matrix times a random vector"))
 
 
 def _of_kind(objects: list[binary.Stored] | None, kind: int) -> list[binary.Stored]:
@@ -71,7 +71,7 @@ def _require_content(path: Path) -> None:
         raise Flaw("is empty, as PETSc leaves it for a nested or matrix-free system: save one of type aij")
 
 
-def _load_in(path: Path, objects: list[binary.Stored] | None, size: int) -> Saved:
+def _rhs_in(path: Path, objects: list[binary.Stored] | None, size: int) -> Saved:
     if objects is None:
         _require_content(path)
         saved: Saved = market.table(path) or market.column(path, size)

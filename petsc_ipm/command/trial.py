@@ -3,7 +3,6 @@
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,17 +11,17 @@ from petsc4py import PETSc
 
 from petsc_ipm.command.reading import Problem, read_problem
 from petsc_ipm.command.writing import require_writable, write_solution
+from petsc_ipm.context import Plugin, findings
+from petsc_ipm.convergence.backward import BackwardErrorTest
 from petsc_ipm.errors import IPMError, SolveFailure
-from petsc_ipm.inner.solver import InnerSolver
 from petsc_ipm.ksp import IPMKSP
 from petsc_ipm.linalg.arrays import Array, MatAction, largest, norm, power_of_two, values
+from petsc_ipm.machine import memory_at_hand
 from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.pc import IPMPC
-from petsc_ipm.plugin.context import Plugin, findings
-from petsc_ipm.plugin.machine import memory_at_hand
-from petsc_ipm.systems.routes import require_real_petsc
-from petsc_ipm.systems.saddle import System
-from petsc_ipm.verdict.backward import BackwardError
+from petsc_ipm.preconditioners.factorisation import Factorisation
+from petsc_ipm.system.saddle import System
+from petsc_ipm.system.source import require_real_petsc
 
 SOLVED, FAILED, BAD_INPUT = 0, 1, 2
 LU_WORKSPACE = {"mat_mumps_icntl_14": 100}  # per cent more, for the pivots that a zero block delays: a retry costs time
@@ -36,7 +35,7 @@ class Answer(NamedTuple):
     seconds: float
 
 
-def run(matrix: Path, load: Path | None, compares: bool, output: Path | None) -> int:
+def run(matrix: Path, rhs: Path | None, compares: bool, output: Path | None) -> int:
     """Do what the command line asks, and return the exit status."""
     warnings.formatwarning = lambda message, *_, **__: f"{message}\n"
     comm = MPI.COMM_WORLD
@@ -44,12 +43,12 @@ def run(matrix: Path, load: Path | None, compares: bool, output: Path | None) ->
         require_real_petsc()
         ksp, plugin = _new_solver()
         if output:
-            require_writable(output, [matrix, load or matrix], comm)
-        problem = read_problem(matrix, load, comm)
+            require_writable(output, [matrix, rhs or matrix], comm)
+        problem = read_problem(matrix, rhs, comm)
         rows, entries = problem.K.getSize()[0], problem.K.getInfo()["nz_used"]
         _say(
             f"matrix: {problem.matrix_source}, with {rows} rows and {entries:.0f} entries",
-            f"load: {problem.load_source}",
+            f"right-hand side: {problem.rhs_source}",
         )
         x = problem.K.createVecRight()
         answer, system = _by_ipm(ksp, plugin, problem, x)
@@ -132,21 +131,19 @@ def _figures(problem: Problem, answer: Answer, system: System | None) -> str:
     b, x = _near_one(values(problem.b), answer.x)
     r, figures = b - MatAction(problem.K)(x), [f"{answer.seconds:.3g} s"]
     if system:
-        verdict = BackwardError(system, transposed=False)(x, system.row_scale * b, system.row_scale * r)
-        figures.append(f"backward error {verdict.error:.1e}")
+        found = BackwardErrorTest(system, transposed=False)(x, system.row_scale * b, system.row_scale * r)
+        figures.append(f"backward error {found.error:.1e}")
     return ", ".join([*figures, f"relative residual {_relative(r, b):.1e}"])
 
 
 def _by_lu(problem: Problem, options: InnerOptions) -> Answer:
-    """Factor K with null pivots detected, as the solver's last resort does."""
-    K, options = problem.K, replace(options, most_bytes=memory_at_hand(MPI.COMM_WORLD) if options.by_mumps else None)
-    solver = InnerSolver(K, options, "lu", "automatic", None)
-    if options.by_mumps:
-        solver.require_memory()  # here, since it is no part of LU's time
+    """Factor K with null pivots detected, as the solver's direct fallback does."""
+    solver = Factorisation(problem.K, options, "lu", "automatic")
+    solver.require_memory(memory_at_hand(MPI.COMM_WORLD))  # here, since it is no part of LU's time
 
     def solve() -> Array:
-        solver.set_up(symmetric=False, pivot=None, null_vectors=[])
-        return solver.solve(values(problem.b), transposed=False, rtol=0.0)
+        solver.factor(symmetric=False, kernel=[], pivot=None)
+        return solver.solve(values(problem.b), transposed=False)
 
     with overridden(options.prefix, LU_WORKSPACE if options.by_mumps else {}, keeps_given=True):
         return _timed(solve)

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import IPMError
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, Indices, MatAction, anywhere, first_row, values
+from petsc_ipm.linalg.arrays import Array, Indices, MatAction, anywhere, first_row, probe, values
 
 LARGEST_BLOCK = 512  # rows; more than a cell of degree 12 in 3D has
 _NEGATIVE_PIVOTS = 12  # the number of that count in MUMPS's INFOG
@@ -17,6 +17,7 @@ SMALL = 20_000  # rows up to which PETSc's own factorisation is no burden even i
 NOT_DEFINITE = "The inner product of Q must be symmetric and positive definite, and the one given is not."
 # Conjugate gradients on a mass matrix: the tolerance of an exact solve, and many times the iterations that it needs.
 EXACT_SOLVE, MOST_ITERATIONS = 1e-13, 1000
+FEW_ITERATIONS = 60  # twice what one of low degree takes; a larger M that needs more is factored
 
 
 class Inverse(Protocol):
@@ -185,11 +186,19 @@ class IteratedGram(_SparseGram):
         self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         self._ksp.setTolerances(EXACT_SOLVE, 0.0, max_it=MOST_ITERATIONS)
 
+    def is_quick(self) -> bool:
+        """Return whether a solve with a random right-hand side takes few iterations."""
+        self.solve(probe(self._ksp.comm.tompi4py(), len(diagonal := self.diagonal()), 15) * np.abs(diagonal) ** 0.5)
+        return self._ksp.is_converged and self._ksp.getIterationNumber() <= FEW_ITERATIONS
+
 
 Gram = BlockGram | FactoredGram | IteratedGram  # symmetric and positive definite, with `mult`, `solve` and `diagonal`
 
 
-def gram_from_matrix(mat: PETSc.Mat, iterates: bool = False) -> Gram:
+def gram_from_matrix(mat: PETSc.Mat) -> Gram:
     """Return the cheapest exact representation of an AIJ Gram matrix."""
-    can_factor = mat.comm.size == 1 or PETSc.Sys.hasExternalPackage("mumps")
-    return BlockGram.from_matrix(mat) or (FactoredGram if can_factor and not iterates else IteratedGram)(mat)
+    if blocks := BlockGram.from_matrix(mat):
+        return blocks
+    if mat.comm.size > 1 and not PETSc.Sys.hasExternalPackage("mumps"):
+        return IteratedGram(mat)
+    return iterated if mat.getSize()[0] > SMALL and (iterated := IteratedGram(mat)).is_quick() else FactoredGram(mat)

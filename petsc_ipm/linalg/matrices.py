@@ -86,9 +86,7 @@ def _differ(mat: PETSc.Mat, pattern: list[Indices], other: list[Indices]) -> boo
 
 def refill(old: PETSc.Mat | None, new: PETSc.Mat) -> PETSc.Mat:
     """Return `old` with the values of `new` if the patterns agree, so that its symbolic factorisation lives on."""
-    if old is None or old.getSizes() != new.getSizes() or "aij" not in new.getType():
-        return new
-    if _differ(new, old.getValuesCSR()[:2], new.getValuesCSR()[:2]):
+    if old is None or "aij" not in new.getType() or _differ(new, old.getValuesCSR()[:2], new.getValuesCSR()[:2]):
         return new
     new.copy(old, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     new.destroy()

@@ -7,12 +7,12 @@ import scipy.sparse.linalg
 from awkward import Awkward
 from dense import KSP, Saddle, Solver, apply_only, as_mat, as_vec, gathered, local, relative, warns, whole
 from petsc4py import PETSc
+from petsc_ipm.inner.solver import InnerSolver
 
 from petsc_ipm.errors import OutOfMemory
-from petsc_ipm.inner.solver import InnerSolver
+from petsc_ipm.machine import has_single_precision, memory_at_hand
 from petsc_ipm.options import InnerOptions
-from petsc_ipm.plugin.machine import has_single_precision, memory_at_hand
-from petsc_ipm.systems import surveys
+from petsc_ipm.system import surveys
 
 ITERATIVE = {"pc_ipm_inner": "iterative"}
 

@@ -1,0 +1,241 @@
+"""Carries the rule out: builds what it names, runs the attempt, and keeps the best answer."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from math import inf
+from time import perf_counter
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_ipm.control.answer import best_of
+from petsc_ipm.control.holdings import Holdings, Operators
+from petsc_ipm.control.lagging import Lagging
+from petsc_ipm.control.ranking import Ranking
+from petsc_ipm.control.rule import Attempt, Choice, Legacy, next_plan
+from petsc_ipm.errors import PC_FAILED, IPMError, Reason, SolveFailure, Trouble
+from petsc_ipm.iteration.result import Request, Result, Terms
+from petsc_ipm.iteration.solve import Solve
+from petsc_ipm.linalg.arrays import Array, anywhere
+from petsc_ipm.machine import memory_in_use
+from petsc_ipm.options import InnerOptions, Options
+from petsc_ipm.preconditioners.base import Grade, Plan, Preconditioner
+from petsc_ipm.system.interface import Unsuitable
+
+
+@dataclass
+class Totals:
+    """Counts over a solver's life."""
+
+    solves: int = 0
+    steps: int = 0
+    factorisations: int = 0
+
+
+class Controller:
+    """Owns all that outlives a solve. Every method is collective."""
+
+    def __init__(self, options: Options, inner: InnerOptions, totals: Totals) -> None:
+        self.options, self.inner, self._totals = options, inner, totals
+        self._ranking, self._lagging = Ranking(), Lagging(options, inner)
+        self.held = Holdings(self._lagging)
+        self._seen: tuple[int, int] | None = None  # the operator and its state, when it was last measured
+        self._left: list[Attempt] = []  # that ended a candidate in earlier solves
+        self._tried: list[Attempt] = []  # for the solve at hand
+        self._outcomes: list[tuple[Array | None, Result]] = []  # of those
+        self._seconds = 0.0  # spent on the attempt at hand
+        self.attempts: tuple[list[Attempt], list[Attempt]] = [], []  # the two lists, at the end of the last solve
+
+    def destroy(self) -> None:
+        for grade in Grade.DIRECT, Grade.EXACT:
+            self.held.drop(grade)
+
+    def set_up(self, operators: Operators) -> None:
+        """Bring the preconditioner up to date with the operator. A failure is kept for the next solve to report."""
+        self._close()
+        with PETSc.Log.Event("IPMSetUp"):
+            self.held.measure(operators)
+            self._review(operators)
+            self._seen = operators.K.getId(), operators.K.stateGet()
+            self._advance(operators, is_timed=False)
+
+    def _review(self, operators: Operators) -> None:
+        """Decide whether the preconditioner is to be rebuilt."""
+        held, lagging, pc = self.held, self._lagging, self.held.current
+        if pc is None:
+            held.source, self._left = None, []
+            return self._outdate(operators)
+        rebuilds, reason = False, "PETSc was told to reuse it" if lagging.change else "nothing changed"
+        if lagging.change and not operators.is_lagged:
+            objection = lagging.objection() or held.hindrance(pc.system, operators.K)
+            cheaper = f"the operator changed by {lagging.change:.0e} and a rebuild costs {lagging.cost:.0f} steps"
+            rebuilds, reason = bool(objection), objection or cheaper
+        elif not operators.is_lagged and (factor := self._larger_rho()):
+            lagging.rho_factor, rebuilds, reason = factor, True, "a larger rho spares steps in every solve"
+        held.decisions["rebuild"] = f"{'yes' if rebuilds else 'no'}, as {reason}"
+        if rebuilds and lagging.change:
+            self._outdate(operators)
+
+    def _larger_rho(self) -> float | None:
+        """It magnifies rounding in the null multipliers, so those must be known unless solves are inexact anyway."""
+        factor = self._lagging.larger_rho()
+        return factor if factor and (self._lagging.is_announced or self.held.null_count() is not None) else None
+
+    def _outdate(self, operators: Operators) -> None:
+        if self._totals.factorisations:
+            self._lagging.rho_factor = self._larger_rho() or 1
+        self._lagging.close()
+        self.held.outdate(operators, self._ranking.is_sized)
+        self._left = [each for each in self._left if each.plan.grade < Grade.EXACT or each.trouble is Trouble.NO_MEMORY]
+
+    def _choose(self, operators: Operators) -> Choice | None:
+        """Ask the rule, and give its plan what the last one of that candidate has learnt."""
+        held, options, last = self.held, self.options, self._tried[-1] if self._tried else None
+        if held.source is None:
+            held.source = operators.open()
+            self._ranking.open(held.source)
+        in_use = held.main.plan.candidate if held.main else None
+        candidates = self._ranking.candidates(self._lagging.horizon, in_use if held.is_ready else None, in_use)
+        if operators.is_lagged and held.is_ready and in_use in candidates:
+            candidates = {in_use: candidates[in_use]} | candidates
+        # LU may confirm any answer, but not replace an iteration that the user has specified.
+        is_specified = options.acceleration != "auto" or {options.rho, options.lam, options.its, options.max_it} != {
+            None
+        }
+        if is_specified and not (last and last.trouble is Trouble.DOUBTFUL):
+            candidates = {plan: cost for plan, cost in candidates.items() if plan.grade is not Grade.DIRECT}
+        if not (candidates or last):
+            raise IPMError("No preconditioner applies to this operator with these options.")
+        if (choice := next_plan(candidates, self._left + self._tried)) is None:
+            return None
+        plan = choice.plan
+        if held.main and plan == in_use and not last and (held.is_ready or not self._lagging.refusal):
+            plan = held.main.plan
+        return choice._replace(
+            plan=replace(plan, sequence=self._lagging.rho_factor if plan.grade is Grade.EXACT else 1)
+        )
+
+    def _advance(self, operators: Operators, is_timed: bool = True) -> tuple[Preconditioner, float] | None:
+        """Return the next preconditioner that can be set up, with its budget."""
+        while choice := self._choose(operators):
+            if pc := self.held.built(plan := choice.plan):
+                return pc, choice.budget
+            if self.held.is_outdated:
+                self._outdate(operators)
+                continue
+            start = perf_counter()
+            try:
+                with PETSc.Log.Event("IPMSetUp") if is_timed else nullcontext():
+                    self._build(plan)
+            except Unsuitable:
+                self._ranking.exclude(plan)
+                self.held.drop(plan.grade)
+            except SolveFailure as failure:
+                self._seconds += perf_counter() - start
+                is_raised = plan.sequence > 1 or (plan.rho_factor > 1 and not self._tried)
+                self._record(plan, None, Result().fail(failure), Legacy.FINDINGS if is_raised else None)
+                if not failure.repairs:
+                    self.held.drop(plan.grade, self._ranking.is_sized)
+                continue
+            self._seconds += perf_counter() - start
+        return None
+
+    def _build(self, plan: Plan) -> None:
+        """Set a plan up, unless the reading of the system for it shows that the candidates must be ranked again."""
+        held, is_fallback = self.held, plan.grade is Grade.DIRECT
+        assert held.source
+        pc = held.fallback if is_fallback else held.main
+        if pc and pc.plan.candidate != plan.candidate:
+            pc = None
+            held.drop(plan.grade, self._ranking.is_sized)
+        if self._ranking.learn(system := plan.type.read(held.source)):
+            return
+        if pc is None:
+            pc = plan.type(self.options, self.inner)
+            pc.most_bytes, left = self._ranking.most_bytes(plan), self._left + self._tried
+            reason = (
+                f"{left[-1].plan} was left" if left else self._ranking.reason(plan.candidate, self._lagging.horizon)
+            )
+            pc.decide("preconditioner", str(plan.candidate), reason)
+        self._totals.factorisations += 1
+        held.set_up(pc, system, plan)
+        # Only the penalty's set-up can show that u is not unique.
+        if pc.is_singular and not held.is_ready and system.split_is_sure:
+            raise SolveFailure(PC_FAILED, "The whole system is singular.")
+        if not is_fallback:
+            self._lagging.start(pc.rebuild_steps, pc.error if not pc.traits.inexactness else inf, pc.traits.ratio)
+
+    def _record(self, plan: Plan, x: Array | None, result: Result, legacy: Legacy | None) -> None:
+        figures = result.message, result.iterations, self._seconds, memory_in_use()
+        self._tried.append(Attempt(plan, result.trouble, legacy, result.repairs, *figures))
+        self._outcomes.append((x, result))
+        self._seconds = 0.0
+        if legacy is Legacy.FINDINGS:
+            self._lagging.rho_factor = 1
+            self.held.forget()
+
+    def solve(self, operators: Operators, b: Array, request: Request) -> tuple[Array, Result]:
+        """Return the best answer of all attempts, or the best iterate, with the outcome."""
+        start = np.zeros(len(b)) if request.guess is None else request.guess
+        self._totals.solves += 1
+        if anywhere(operators.K.comm.tompi4py(), ~(np.isfinite(b) & np.isfinite(start))):
+            message, self.attempts = "The right-hand side or the initial guess contains NaN or infinity.", ([], [])
+            return start, Result(Reason.DIVERGED_NANORINF, message, Trouble.BAD_DATA)
+        # PETSc sets a PC up only when the second matrix changes, and not even then if it was told to reuse the PC.
+        if self._seen != (operators.K.getId(), operators.K.stateGet()) or not (self.held.current or self._tried):
+            self.set_up(operators)
+        elif not self._tried:
+            self._review(operators)
+        try:
+            while found := self._advance(operators):
+                self._attempt(*found, operators, b, request)
+            x, result = best_of(self._tried, self._outcomes, self._ranking.advice())
+        finally:
+            self.attempts = self._left, self._tried
+            self._close()
+        self._totals.steps += result.iterations
+        return start if x is None else x, result
+
+    def _attempt(self, pc: Preconditioner, budget: float, operators: Operators, b: Array, request: Request) -> None:
+        held, lagging, start, (x, last) = self.held, self._lagging, perf_counter(), (None, Result())
+        for outcome in self._outcomes:
+            x, last = (x, last) if outcome[0] is None else outcome
+        # An iterate is sound unless its attempt broke down.
+        goes_on = last.repairs or last.trouble is Trouble.TOO_DEAR or (last.reason > 0 and pc.grade is Grade.DIRECT)
+        terms = Terms(
+            budget=min(budget, lagging.budget),
+            is_lagged=held.adopt(pc.system, operators.K),
+            is_repeating=self._totals.solves > 2 and not lagging.refusal,
+            history=held.history(pc, request.transposed),
+            start=x if goes_on else None,
+            inf_sup=last.inf_sup if last.repairs else None,
+            earlier_steps=sum(attempt.steps for attempt in self._tried),
+        )
+        with PETSc.Log.Event("IPMSolve"):
+            x, result = Solve(pc, self.options, request, terms, b).run()
+        if pc.is_singular and result.trouble is Trouble.DOUBTFUL and (last.is_projected or last.reason <= 0):
+            result.fail(SolveFailure(PC_FAILED, "On a singular K, a doubtful answer may hide incompatible data."))
+        if terms.history:
+            terms.history.steps += result.iterations
+        if result.reason > 0 and pc is held.main:
+            lagging.record(result.iterations, result.is_nearly_singular)
+            self._ranking.record(pc.plan, result.inner_iterations)
+        if result.trouble is Trouble.BAD_DATA and held.change.in_constraint:
+            result.trouble = Trouble.BROKEN  # The projection was onto the range of another B.
+        legacy, is_raised = None, pc.plan.sequence > 1 or (pc.plan.rho_factor > 1 and not self._tried)
+        if result.trouble not in (None, Trouble.BAD_DATA) and held.has_moved(pc):
+            legacy = Legacy.FACTORS
+        elif result.trouble is Trouble.BROKEN and not result.repairs and (result.has_leaned or is_raised):
+            legacy = Legacy.FINDINGS
+        self._seconds += perf_counter() - start
+        self._record(pc.plan, x, result, legacy)
+        if legacy is Legacy.FACTORS:
+            self._outdate(operators)
+
+    def _close(self) -> None:
+        """Remember the candidates that have been left for others, so that later solves pass over them."""
+        kept = [pc.plan.candidate for pc in (self.held.main if self.held.is_ready else None, self.held.fallback) if pc]
+        ends = {each.plan.candidate: each._replace(legacy=None, repairs=()) for each in self._left + self._tried}
+        is_final = None, Trouble.BAD_DATA
+        self._left = [each for plan, each in ends.items() if plan not in kept and each.trouble not in is_final]
+        self._tried, self._outcomes, self._seconds = [], [], 0.0

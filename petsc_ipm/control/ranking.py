@@ -1,0 +1,160 @@
+"""The candidates for an operator: those that the options allow and that fit, cheapest first."""
+
+from math import inf
+
+from petsc_ipm.errors import IPMError
+from petsc_ipm.machine import has_single_precision, memory_at_hand
+from petsc_ipm.options import InnerOptions, Options
+from petsc_ipm.preconditioners import TYPES
+from petsc_ipm.preconditioners.base import Grade, Plan
+from petsc_ipm.preconditioners.costs import UNSURE, Cost
+from petsc_ipm.system.saddle import System
+from petsc_ipm.system.source import Source
+
+SMALL = 20_000  # unknowns: fewer are factored in a second or two, even in 3D, and need no size estimate
+CLEAR_GAIN = 1.2  # that another candidate must promise over the one in use, or at first over exact factors
+FEW_STEPS = 300  # a lower limit on the steps is meant for a factorisation
+FOR_FACTORS = "pc_factor_", "pc_precision", "mat_", "ksp_"  # inner options that were set with a factorisation in mind
+ONLY_SHOWING = "view", "monitor", "reason"  # in the names of those that were not
+NO_PACKAGE = "this PETSc has no factorisation for several ranks, such as MUMPS"
+MULTIGRID, FACTORS = {Grade.CYCLE, Grade.MULTIGRID}, {Grade.EXACT, Grade.DIRECT}
+
+
+def _pin(options: Options, inner: InnerOptions) -> str | None:
+    """Return the option that leaves no choice but the user's inner solver, or MUMPS as the user has set it up."""
+    if inner.pc_type or options.inner == "iterative":
+        return inner.pc_type and f"-{inner.prefix}pc_type"
+    given = {
+        "rho": options.rho,
+        "lambda": options.lam is not None,
+        "tol2": options.tol2,
+        "tol1": options.tol1,
+        "its": options.its,
+        "max_it": (options.max_it or inf) < FEW_STEPS,
+        "acceleration": options.acceleration not in ("auto", "fgmres"),
+        "condense": options.condense is not None,
+    }
+    for name in sorted(inner.given):
+        given[f"-{inner.prefix}{name}"] = name.startswith(FOR_FACTORS) and not any(w in name for w in ONLY_SHOWING)
+    return next(filter(given.__getitem__, given), None)
+
+
+def allowed(options: Options, inner: InnerOptions, unknowns: int, is_supplied: bool) -> tuple[set[Grade], str | None]:
+    """Return the grades that may be used, with the reason if that leaves nothing for costs to decide."""
+    if inner.direct and not inner.can_factor:
+        if options.inner == "direct" or inner.pc_type:
+            raise IPMError(f"A direct solver was asked for, but {NO_PACKAGE}. Use one rank, or multigrid.")
+        return MULTIGRID, NO_PACKAGE
+    if pin := _pin(options, inner):
+        return FACTORS, f"{pin} was given"
+    if options.inner == "iterative":
+        return MULTIGRID, "it was asked for"
+    if unknowns < SMALL or is_supplied:
+        unknown = "the penalty operator was given" if is_supplied else "the system is small"
+        return FACTORS, "it was asked for" if options.inner == "direct" else unknown
+    return FACTORS | {Grade.SINGLE} | (MULTIGRID if options.inner == "auto" else set()), None
+
+
+class Ranking:
+    """Estimates each candidate's cost, and corrects that by what readings and solves have shown."""
+
+    def __init__(self) -> None:
+        self._symmetric = self._is_plain = True  # as far as is known; plain is well scaled, and seemingly definite
+        self._slowness = 1.0  # multigrid's cycles over those expected: what slows one slows all
+        self._unsuitable: set[tuple[Plan, bool]] = set()  # each with whether P then seemed to be a form
+        self._costs: dict[Plan, Cost] = {}
+        self.is_sized, self._memory = False, inf
+
+    def open(self, source: Source) -> None:
+        """Start on an operator."""
+        self._source, self._unsuitable = source, set()
+        self._grades, self._reason = allowed(
+            source.options, source.inner, source.K.mat.getSize()[0], source.is_supplied
+        )
+        self.is_sized = self._reason is None
+        self._memory = memory_at_hand(source.comm) if self.is_sized else inf
+        self._estimate()
+
+    def _estimate(self) -> None:
+        source, self._has_form = self._source, bool(self._source.penalty)
+        plans = [plan for kind in TYPES if kind.grade in self._grades for plan in kind.plans(source)]
+        plans = [
+            plan for plan in plans if plan.grade in self._grades and (plan, self._has_form) not in self._unsuitable
+        ]
+        self._costs = dict.fromkeys([plan for plan in plans if not plan.single or has_single_precision()], Cost())
+        if self.is_sized:
+            is_native = source.inner.pc_factor_mat_solver_type == "petsc"
+            sizes = source.sizes()._replace(symmetric=self._symmetric, is_native=is_native)
+            self._costs = {plan: plan.type.estimate(sizes, plan) for plan in self._costs}
+
+    def exclude(self, plan: Plan) -> None:
+        """Take note that a candidate has proved not to apply, or that the penalty form which it relied on has."""
+        self._unsuitable.add((plan.candidate, self._has_form))
+        self._estimate()
+
+    def learn(self, system: System) -> bool:
+        """Take note of a reading, and return whether that may change the ranking."""
+        known = self._symmetric, self._is_plain
+        self._symmetric &= system.symmetric
+        self._is_plain &= system.definite and system.is_well_scaled
+        if has_news := self.is_sized and known != (self._symmetric, self._is_plain):
+            self._estimate()
+        return has_news
+
+    def record(self, plan: Plan, iterations: int) -> None:
+        """Take note of the inner iterations of a solve that converged."""
+        if self.is_sized and plan.grade in MULTIGRID and iterations:
+            self._slowness = iterations / self._costs[plan.candidate].iterations
+
+    def _fits(self, plan: Plan) -> bool:
+        is_forced = self._source.options.inner == "direct" and plan.grade is not Grade.DIRECT
+        return is_forced or self._costs[plan].least_bytes <= self._memory
+
+    def _work(self, plan: Plan, solves: float) -> float:
+        if plan.grade < Grade.EXACT and not self._is_plain:
+            return inf
+        return self._costs[plan].of(solves * (self._slowness if plan.grade in MULTIGRID else 1))
+
+    def candidates(self, solves: float, built: Plan | None, in_use: Plan | None) -> dict[Plan, Cost]:
+        """Return them for a set-up that is to serve so many solves. One may be `built` already."""
+
+        def key(plan: Plan) -> tuple[bool, float]:
+            work = self._work(plan, solves) - (self._costs[plan].set_up if plan == built and self.is_sized else 0)
+            is_favoured = plan == in_use if in_use else plan.grade is Grade.EXACT
+            return plan.grade is Grade.DIRECT, work / (CLEAR_GAIN if is_favoured else 1)
+
+        return {plan: self._costs[plan] for plan in sorted(filter(self._fits, self._costs), key=key)}
+
+    def most_bytes(self, plan: Plan) -> float:
+        """Return the memory at hand if a plan may need more, and otherwise infinity."""
+        if not self.is_sized or (self._source.options.inner == "direct" and plan.grade is not Grade.DIRECT):
+            return inf
+        at_hand = memory_at_hand(self._source.comm)
+        return at_hand if UNSURE * self._costs[plan.candidate].bytes > at_hand else inf
+
+    def _shortage(self) -> str | None:
+        """Return why no exact factors are a candidate, if that is for want of memory."""
+        exact = [plan for plan in self._costs if plan.grade is Grade.EXACT]
+        if not exact or any(map(self._fits, exact)):
+            return None
+        needed = self._costs[exact[0]].bytes
+        return f"a factorisation needs about {needed / 1e9:.3g} GB, and {self._memory / 1e9:.3g} GB is at hand"
+
+    def reason(self, plan: Plan, solves: float) -> str:
+        """Return why this candidate comes first."""
+        others = [other for other in self._costs if other.grade != plan.grade and other.grade is not Grade.DIRECT]
+        others = [other for other in others if plan.grade is Grade.EXACT or other.grade is Grade.EXACT]
+        if reason := self._reason or self._shortage() or ("" if others else "it was asked for"):
+            return reason
+        if not self._is_plain:
+            return "an indefinite or poorly scaled system needs exact steps"
+        other = min(others, key=lambda other: self._work(other, solves))
+        ratio, span = self._work(other, solves) / self._work(plan, solves), f" over {solves} solves" * (solves > 1)
+        return f"{other} should cost {ratio:.1f} times as much{span}"
+
+    def advice(self) -> str:
+        """Return what to add to the message of a failure, if no factorisation could follow it."""
+        if self._grades == MULTIGRID and self._reason != NO_PACKAGE:
+            return f" Try {self._source.options.flag('inner')} auto, which falls back to a factorisation."
+        obstacle = NO_PACKAGE if self._grades == MULTIGRID else self._shortage()
+        return f" A direct solver is no way out: {obstacle}." if obstacle else ""

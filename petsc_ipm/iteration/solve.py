@@ -1,0 +1,216 @@
+"""One attempt at a solve: the two stages of Algorithm 1, for one right-hand side on one preconditioner."""
+
+from functools import partial
+
+import numpy as np
+
+from petsc_ipm.convergence.causes import STUCK_CYCLES, caveat, nearly_singular, unconfirmed
+from petsc_ipm.convergence.compatibility import PROJECTION_ERROR, IncompatiblePart
+from petsc_ipm.convergence.inexact import Forcing
+from petsc_ipm.convergence.stopping import ROUNDING, STALLED_ROUNDING, Residuals
+from petsc_ipm.errors import PC_FAILED, IPMError, Reason, SolveFailure, Trouble
+from petsc_ipm.iteration import null
+from petsc_ipm.iteration.result import Request, Result, Terms
+from petsc_ipm.iteration.stage import Role, Stage
+from petsc_ipm.linalg.arrays import EPS, Array, anywhere, dot, largest, norm, power_of_two, probe, sums
+from petsc_ipm.options import Options
+from petsc_ipm.preconditioners.base import Grade, Preconditioner
+from petsc_ipm.system.saddle import FAIR_SPREAD
+
+USELESS_GUESS = 1e30  # times the right-hand side: it would cost steps to remove, and its squares might overflow
+
+
+class Solve:
+    """Solves K x = b, or Kᵀx = b."""
+
+    def __init__(self, pc: Preconditioner, options: Options, request: Request, terms: Terms, b: Array) -> None:
+        self._pc, self._system, self._options, self._request, self._terms = pc, pc.system, options, request, terms
+        system, weights, guess = (
+            pc.system,
+            pc.system.equilibration,
+            request.guess if terms.start is None else terms.start,
+        )
+        if options.acceleration == "cg" and not system.symmetric:
+            raise IPMError(f"{options.flag('acceleration')} cg needs a symmetric operator. Use gmres or auto.")
+        # The stages solve (R K) x = R b, or (R K)ᵀ (x / R) = b, for the row scaling R, and with a b of size one.
+        rows, columns = (1.0, system.row_scale) if request.transposed else (system.row_scale, 1.0)
+        rough = power_of_two(largest(system.comm, b))
+        fine = power_of_two(largest(system.comm, weights * (b := rows * (b / rough))))
+        self._unit, self._b, self._unscale = float(rough * fine), b / fine, columns
+        self._x = np.zeros(len(b)) if guess is None else guess / columns
+        if USELESS_GUESS * self._unit < largest(system.comm, self._x / weights):
+            self._x[:] = 0
+        self._x /= self._unit
+        self._result, self._stages, self._reported = Result(), list[Stage](), 0 if terms.earlier_steps else -1
+        self._is_multigrid = pc.grade <= Grade.MULTIGRID
+
+    def run(self) -> tuple[Array, Result]:
+        """Return the solution, or the last iterate, with the outcome."""
+        result, inner = self._result, self._pc.inner
+        before = inner.iterations if inner else 0
+        try:
+            self._run_stages(self._b.copy())
+        except SolveFailure as failure:
+            result.fail(failure)
+            # In a poor scaling, or under rough steps, a slow mode may pass for a null one.
+            if failure.trouble is Trouble.BAD_DATA and (self._has_rough_projection or not self._system.is_well_scaled):
+                result.trouble = Trouble.BROKEN
+            # Should LU succeed, it would be no surer of a nearly singular mode.
+            main = [stage for stage in self._stages if not stage.is_first and self._system.is_well_scaled]
+            result.warnings = [text for stage in main if (text := nearly_singular(stage.test, stage.now))]
+            if failure.reason == PC_FAILED and self._options.lam == 0:
+                result.message += f" Or A is singular. {self._options.penalty_advice}"
+        for stage in self._stages:
+            is_first = stage.is_first
+            result.iterations += stage.solves
+            result.first_stage_iterations += stage.solves * is_first
+            (result.first_stage_history if is_first else result.history).extend(stage.history)
+            result.decisions += ["first stage, " * is_first + decision for decision in stage.steering.decisions]
+            if stage.history and not (is_first or self._options.its):
+                result.residual, result.error_estimate = stage.now.relative, stage.test.error(stage.now)
+                result.rate, result.inf_sup = stage.test.rate, stage.test.inf_sup
+            if stage.is_judged:
+                result.backward_error = stage.backward_error(result.reason > 0)
+        result.inner_iterations = inner.iterations - before if inner else result.iterations
+        self._stages = []  # They call back into this object; without the cycle their vectors are freed at once.
+        return self._solution(), result
+
+    def _solution(self) -> Array:
+        return self._unscale * self._x * self._unit
+
+    def _run_stages(self, b: Array) -> None:
+        system, options, result, request, terms = self._system, self._options, self._result, self._request, self._terms
+        has_data = b[system.p].any() or b[system.u][system.weights.fixed].any()
+        may_project = request.project is not False and not options.its and anywhere(system.comm, has_data)
+        if may_project and request.project:
+            b[system.p] = system.gram.mult(self._project(b[system.p], options.first_tolerance))
+            result.is_projected = True
+        # Exact steps find a null constant by themselves, and keep it out of p. Cycles would take long to do either.
+        if constant := self._null_constant():
+            given, first_p = b.copy(), self._x[system.p].copy()
+            b[system.p] -= system.gram.mult(net := null.part(system, constant * may_project, b[system.p]))
+        # The right-hand sides of an outer Krylov method are orthogonal, so earlier ones are no guide.
+        history = terms.history if not request.is_krylov_vector and request.guess is None else None
+        guess = history.guess(system, b) if history and terms.start is None else None
+        result.has_leaned = bool(guess or (terms.history and terms.history.basis))
+        role = Role(False, request.transposed, options.tol2, self._unit, forcing=self._forcing())
+        stage = self._stage(b, self._x, role._replace(make_compatible=self._make_compatible if may_project else None))
+        stage.steering.must_step, stage.test.inf_sup = terms.start is not None, terms.inf_sup
+        try:
+            result.reason = stage.run(guess)
+        finally:
+            if constant:
+                self._x[system.p] -= null.part(system, constant, system.gram.mult(self._x[system.p] - first_p))
+        if constant:
+            part = IncompatiblePart(system, given, stage.x, stage.now, net, self._unit, request.transposed)
+            if part.size * system.scale**0.5 > ROUNDING * EPS * stage.now.data:
+                self._judge(part, stage)
+        if history and not options.its:
+            history.keep(system, stage.x, stage.b - stage.r)
+        if not options.its:
+            self._qualify(stage)
+
+    def _qualify(self, stage: Stage) -> None:
+        """Note what the user should know of an answer, and whether a better preconditioner should confirm it."""
+        system, result, found, grade = self._system, self._result, stage.found, self._pc.plan.grade
+        has_doubts = stage.steering.acceptance.has_doubts
+        if grade is not Grade.DIRECT:
+            result.is_nearly_singular = bool(nearly_singular(stage.test, stage.now))
+            result.warnings += filter(None, [caveat(self._options, stage.test, stage.now, system.nearest_singular())])
+            if (
+                has_doubts
+                and found
+                and found.plain > stage.test.backward_tolerance
+                and system.fair_spread < FAIR_SPREAD
+            ):
+                result.doubt = unconfirmed(found.plain)
+            # In a poor scaling, a constraint that merely seems nearly singular or incompatible is no better.
+            has_doubts |= not (system.is_well_scaled or self._request.project) and bool(
+                result.warnings or result.is_projected
+            )
+            has_doubts |= (self._has_rough_projection and bool(result.warnings)) or (
+                result.is_nearly_singular and grade < Grade.EXACT
+            )
+        if has_doubts:
+            result.trouble = Trouble.DOUBTFUL
+
+    @property
+    def _has_rough_projection(self) -> bool:
+        """Whether multigrid has run a first stage, in which it may mistake a slow mode for a null one."""
+        return self._is_multigrid and any(stage.is_first for stage in self._stages)
+
+    def _null_constant(self) -> list[Array]:
+        """Return the constant multiplier, of length one, if it is a null one and multigrid needs to know."""
+        system = self._system
+        basis = (
+            null.orthonormal(system, [system.constant]) if self._is_multigrid and system.constant is not None else []
+        )
+        return [z for z in basis if null.is_null(system, z, self._request.transposed)]
+
+    def _forcing(self) -> Forcing | None:
+        """Return what an inexact solve must reach, or None if it is to be exact: only then can poor norms be judged."""
+        system, share = self._system, self._request.share
+        if share is None or not system.is_well_scaled or self._pc.grade is Grade.DIRECT:
+            return None
+        length = self._unit * norm(system.comm, self._b if self._request.transposed else self._b / system.row_scale)
+        state = None if self._request.transposed else system.state()
+        size = None if state is None else norm(system.comm, system.weights.size * state[system.u])
+        return Forcing(share, share * length, size)
+
+    def _stage(self, b: Array, x: Array, role: Role) -> Stage:
+        observe = partial(self._observe, role.is_first) if self._request.monitors else None
+        self._stages.append(stage := Stage(self._pc, self._options, self._terms, role._replace(observe=observe), b, x))
+        return stage
+
+    def _observe(self, is_first_stage: bool, now: Residuals, reduction: float) -> None:
+        if (solves := sum(stage.solves for stage in self._stages)) > self._reported:
+            self._reported = solves
+            for monitor in self._request.monitors:
+                monitor(self._terms.earlier_steps + solves, self._solution(), now, reduction, is_first_stage)
+
+    def _project(self, G: Array, tol1: float | None) -> Array:
+        """Run the first stage: under the force Bᵀg alone, u is zero and p is the projection of g = M⁻¹G onto DV."""
+        system, transposed, g = self._system, self._request.transposed, self._system.gram.solve(G)
+        b = system.apply(system.join(0, g), transposed)
+        # A singular (2,2) block leaves rounding errors in that b, which are incompatible in their turn.
+        terms = system.apply(system.join(0, g * probe(system.comm, len(g), 13)), transposed)[system.p]
+        floor = STALLED_ROUNDING * EPS * self._unit * dot(system.comm, terms, system.gram.solve(terms)) ** 0.5
+        stage = self._stage(b, np.zeros(len(b)), Role(True, transposed, tol1, self._unit, floor))
+        stage.run()
+        return stage.x[system.p]
+
+    def _outside(self, G: Array) -> Array:
+        """Return the part of M⁻¹G outside DV: from a basis if there is one, and otherwise by the first stage."""
+        system, history = self._system, self._terms.history
+        if history and history.basis is not None:
+            self._result.has_leaned = True
+            return null.part(system, history.basis, G)
+        part = system.gram.solve(G) - self._project(G, self._options.tol1)
+        if self._pc.grade is not Grade.CYCLE:
+            return part
+        # Single cycles project in an inner product of their own, which gives the right direction but not its size.
+        wanted, found = sums(system.comm, part @ G, part @ system.gram.mult(part))
+        return part * wanted / (found or 1)
+
+    def _judge(self, part: IncompatiblePart, stage: Stage) -> None:
+        """Note a part that is removed from the data, and warn or fail if it is more than rounding."""
+        result = self._result
+        result.is_projected = True
+        result.decisions.append(f"removed from the constraint's data: a part of norm {part.size:.2e}")
+        # A later projection only removes what an inexact first one left.
+        if result.warnings or part.is_negligible(stage.test, self._request.is_krylov_vector):
+            return
+        if self._is_multigrid and not self._system.is_well_scaled:
+            raise SolveFailure(Reason.DIVERGED_BREAKDOWN, STUCK_CYCLES)
+        result.warnings.append(part.judge())
+
+    def _make_compatible(self, stage: Stage) -> None:
+        """Remove from the data the part of a stalled constraint residual that lies outside DV."""
+        system, outside = self._system, self._outside(stage.r[self._system.p])
+        part = IncompatiblePart(system, stage.b, stage.x, stage.now, outside, self._unit, self._request.transposed)
+        if part.size < PROJECTION_ERROR * stage.now.constraint_norm:
+            return
+        self._judge(part, stage)
+        stage.b[system.p] -= part.functional
+        # Each step so far has added a multiple of that part to p.
+        stage.x[system.p] -= dot(system.comm, stage.x[system.p], part.functional) / part.square * outside

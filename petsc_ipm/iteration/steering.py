@@ -1,0 +1,334 @@
+"""Iteration control, from numbers alone: which driver runs next, and when an attempt is in trouble."""
+
+from collections.abc import Callable
+from enum import Enum
+from math import inf, log
+
+from petsc_ipm.convergence.acceptance import PATIENCE as STALLED_TESTS
+from petsc_ipm.convergence.acceptance import Acceptance
+from petsc_ipm.convergence.backward import BackwardError
+from petsc_ipm.convergence.causes import HIGHEST_RATIO, SLOW_RATE, likely_cause, slow_cycles, stalled_rows
+from petsc_ipm.convergence.compatibility import PROJECTION_ERROR
+from petsc_ipm.convergence.inexact import InexactTest
+from petsc_ipm.convergence.stopping import ROUNDING, STALLED_ROUNDING, Residuals, StoppingTest
+from petsc_ipm.errors import Reason, Repair, SolveFailure, Trouble
+from petsc_ipm.iteration.krylov import Cycle
+from petsc_ipm.options import Options
+from petsc_ipm.preconditioners.base import Grade, Traits
+
+# The default limits on a stage's steps: many times what a penalty needs, and what Uzawa's method needs in a channel.
+STEP_LIMIT, UZAWA_STEP_LIMIT = 100, 1000
+# Growth over the data that no convergent iteration shows: of the constraint residual, and of the one that λ magnifies.
+CONSTRAINT_GROWTH, PRIMAL_GROWTH = 1e8, 1e16
+FLAT = 0.01  # a step that changes the residual by less than this has met incompatible data, or a nearly singular mode
+FLAT_CYCLES, FLAT_GAIN = 4, 0.98  # and so have that many single cycles that leave this much
+CRAWLING_RATE = 0.5  # above this, unaccelerated steps would cost more than a factorisation for a larger ρ
+LARGER_RHO = Repair("a larger rho")
+LEAST_RISE, MOST_RISE = 10, 1e4  # of ρ: less is not worth a factorisation, and more outruns the estimate of its error
+INNER_SHARE = 0.03  # of the constraint residual that an inner residual may explain, if the former is to tell of B
+EVIDENCE = 5  # steps before the inner solver is blamed for a failure: a good one is done by then
+# An iterative inner solver's tolerances: a step's worth, the loosest that still contracts, and for an exact step.
+STEP_TOLERANCE, LOOSEST_TOLERANCE, EXACT_TOLERANCE = 1e-4, 1e-2, 1e-8
+AIM = 0.3  # the share of the primal target that an inner solve aims for, as its norm is another
+# A cycle on the multiplier: its aim as a share of the target, the most that rounding lets it gain, and the least.
+CYCLE_AIM, DEEPEST_CYCLE, SHALLOWEST_CYCLE = 0.5, 1e-12, 1e-3
+LEAST_CYCLE_GAIN = 2  # of GMRES on single cycles: a run that aimed for less would seem to have stalled
+PATIENCE = 12  # Krylov iterations before a larger ρ is the cheaper way on
+# The longest cycles. A restart forgets the slow modes, but FGMRES keeps two whole vectors an iteration.
+MULTIPLIER_RESTART, FLEXIBLE_RESTART = 200, 100
+# The same around single multigrid cycles, which the vectors before them soon outweigh. It doubles at a poor rate.
+SHORTEST, FIRST_RESTART, LONGEST, POOR_RATE = 20, 40, 160, 0.88
+VECTORS_A_STEP = 4  # FGMRES keeps two and GMRES one, and neither should take all that fits
+USELESS, MOST_USELESS = 0.9, 2  # a cycle that leaves this share has failed; after two, plain steps are as good
+BLOW_UP = 1e3  # growth of x in one iteration that only a null vector, or a nearly singular mode, explains
+DRIFT = 10  # a true residual this far above FGMRES's estimate shows that rounding has spoilt its basis
+# A Ritz value below this is the constraint's and not the inner solver's: if that is accurate, and whatever it is.
+CONSTRAINT_MODE, NULL_MODE = 0.9, 1e-8
+SLOW_MODE = 0.1  # one below this is worth a larger ρ: a loose inner tolerance cannot explain it
+TIGHTENING = 1e-2  # of the norms' targets, each time that the backward error rejects an iterate that met them
+TREND = 3  # the fewest iterations from whose rate the rest are foretold
+TRIAL = 0.15  # of the budget is spent before a forecast counts, since GMRES often gathers speed
+
+Judge = Callable[[], BackwardError] | None  # measures the present iterate, and has the last word
+
+
+class Move(Enum):
+    STOP = "stop"
+    STEP = "plain steps"
+    BALANCE = "a step that satisfies the first equation"
+    FLEXIBLE = "FGMRES on the whole system"
+    ON_MULTIPLIER = "a Krylov method on the multiplier"
+    PROJECT = "the first stage"
+
+
+def step_limit(options: Options, grade: Grade) -> int:
+    """Return the most inner solves that a stage may take."""
+    return options.max_it or (UZAWA_STEP_LIMIT if options.lam == 0 or grade is Grade.CYCLE else STEP_LIMIT)
+
+
+class Steering:
+    """Steers one stage by its residuals, and keeps each change of driver with its reason.
+
+    `budget` is in steps. `room` gives the number of vectors that would fit.
+    """
+
+    def __init__(
+        self,
+        traits: Traits,
+        options: Options,
+        test: StoppingTest,
+        may_project: bool,
+        budget: float = inf,
+        room: Callable[[], float] = lambda: inf,
+    ) -> None:
+        self._traits, self._options, self._test, self._budget, self._room = traits, options, test, budget, room
+        self.acceptance = Acceptance(test.backward_tolerance, not traits.inexactness, test.is_well_scaled)
+        self.decisions: list[str] = []
+        self.must_step, self._limit, self.is_cheap = (
+            False,
+            step_limit(options, traits.grade),
+            traits.grade is Grade.CYCLE,
+        )
+        self.is_balanced = traits.rho == traits.lam  # whether steps satisfy the first equation
+        rise = min(traits.headroom, MOST_RISE, HIGHEST_RATIO / (traits.ratio or inf))
+        self._rise = rise if options.chooses_rho and rise >= LEAST_RISE else 0
+        self._move: Move | None = None
+        self._is_levelling, self._slowness = False, ""  # what the last Krylov cycle showed
+        self._seen: list[Residuals] = []  # the iterates since the last move began
+        self._reductions: list[float] = []  # in the last cycle of cheap steps
+        self._restart = self._fitting(FIRST_RESTART) if self.is_cheap else 0
+        self._start, self._useless_cycles, self._project_below = 0.0, 0, inf if may_project else 0.0
+        inexactness, is_auto = traits.inexactness, options.acceleration == "auto"
+        self._driver = Move.STEP, "the inner solver is exact" if is_auto else "it was asked for"
+        if options.acceleration == "fgmres":
+            self._driver = Move.FLEXIBLE, "it was asked for"
+        elif is_auto and (inexactness or options.lam == 0):
+            self._driver = Move.FLEXIBLE, f"the inner solver {inexactness}" if inexactness else "lambda is 0"
+
+    @property
+    def takes_plain_steps(self) -> bool:
+        return self._driver[0] is Move.STEP
+
+    def next_move(self, now: Residuals, solves: int, judge: Judge = None) -> Move:
+        """Return what to do at this iterate, or raise `SolveFailure` to end the attempt."""
+        if self._move is Move.ON_MULTIPLIER and not self._is_levelling:
+            self._useless_cycles += now.constraint > USELESS * self._seen[0].constraint
+        if self._move is Move.PROJECT and self.is_cheap and now.constraint < self._seen[0].constraint / 2:
+            self._project_below = self._seen[0].constraint  # Those steps project roughly, so another may be due.
+        is_comparable = self._seen and self._move in (Move.STEP, Move.FLEXIBLE) and not self._is_levelling
+        before = self._seen[-1] if is_comparable else None
+        rate = self._rate(before, now) if before and self._move is Move.STEP else None
+        if self._is_over(before, now, solves, judge):
+            return Move.STOP
+        if before and self._move is Move.FLEXIBLE and self.is_cheap:
+            self._review(now, solves)
+        move, reason = self._choose(before, now, rate, solves)
+        if move is not self._move:
+            self.decisions.append(f"after {solves} steps: {move.value}, as {reason}")
+        # A guess need not satisfy the first equation, so the first step says nothing of the rate.
+        self._move, self._is_levelling, self._seen = move, False, [] if move is Move.STEP and solves == 0 else [now]
+        if move is Move.PROJECT:
+            # What a projection leaves may need another, if the data held little else or the inner solver is inexact.
+            self._project_below = PROJECTION_ERROR * now.constraint
+            self._test.inf_sup = self._test.rate = None
+        self.is_balanced |= move is Move.BALANCE
+        return move
+
+    def _is_over(self, before: Residuals | None, now: Residuals, solves: int, judge: Judge) -> bool:
+        test, traits, is_last = self._test, self._traits, solves >= self._limit
+        # Only the user's guess, and not the zero vector, can pass with no step.
+        may_pass = solves or (now.size and not self.must_step)
+        passes = (may_pass and test.passes(now)) or (before and test.has_reached_rounding(before, now))
+        if (passes or (is_last and test.passes(now, margin=1.0))) and self._is_accepted(now, solves, judge):
+            return True
+        self._start = self._start or max(now.relative, 1.0)
+        if is_last or max(now.constraint / CONSTRAINT_GROWTH, now.primal / PRIMAL_GROWTH) > self._start * now.data:
+            if self.is_cheap and self._move is Move.FLEXIBLE:
+                raise SolveFailure(Reason.DIVERGED_MAX_IT, slow_cycles(now, solves))
+            is_sound = traits.is_accurate if self._move is Move.FLEXIBLE else self._tells_of_constraint(now, now)
+            cause = likely_cause(self._options, test, now, traits.lam, traits.rho, solves >= EVIDENCE and not is_sound)
+            if is_last:
+                raise SolveFailure(Reason.DIVERGED_MAX_IT, f"No convergence in {solves} steps. {cause}")
+            raise SolveFailure(Reason.DIVERGED_DTOL, f"The iteration diverges. {cause}")
+        return False
+
+    def _is_accepted(self, now: Residuals, solves: int, judge: Judge) -> bool:
+        """Measure the backward error of an iterate whose norms are small enough. If it is too large, aim further."""
+        if judge is None or self.acceptance.accepts(found := judge(), solves, solves >= self._limit):
+            return True
+        figure = self.acceptance.objection(found)
+        self._test.tightening *= TIGHTENING
+        if self.acceptance.stalls >= STALLED_TESTS:
+            raise SolveFailure(Reason.DIVERGED_BREAKDOWN, stalled_rows(figure), repairs=self._repairs)
+        if self._test.passes(now, STALLED_ROUNDING) and not self.is_cheap:
+            # A Krylov method lowers only what its norm can see.
+            self._driver = Move.STEP, f"the backward error is {figure:.0e} in rows that the norms overlook"
+        self.decisions.append(f"after {solves} steps: go on, as the backward error is {figure:.0e}")
+        return False
+
+    @property
+    def _repairs(self) -> tuple[Repair, ...]:
+        return (LARGER_RHO._replace(rho_factor=self._rise),) if self._rise else ()
+
+    def _choose(self, before: Residuals | None, now: Residuals, rate: float | None, solves: int) -> tuple[Move, str]:
+        """Return the driver or, if plain steps are slow or the user wants a Krylov method, the first fitting remedy."""
+        if self._is_levelling:
+            return Move.PROJECT, "the Krylov method levelled off"
+        if self._slowness:
+            raise SolveFailure(Reason.DIVERGED_MAX_IT, self._slowness, repairs=self._repairs)
+        acceleration, floor = self._options.acceleration, self._test.primal_target(now, STALLED_ROUNDING)
+        is_held_back = before and rate is None and now.primal > max(SLOW_RATE * before.primal, floor)
+        if is_held_back and acceleration == "auto" and self._move is Move.STEP:
+            self._driver = Move.FLEXIBLE, "the inner solver has proved inexact"
+        is_asked, rate = acceleration in ("cg", "gmres"), rate or 0
+        wants_help = solves > 0 and self._tells_of_constraint(now, now) if is_asked else rate > SLOW_RATE
+        if not wants_help or now.constraint <= self._test.constraint_target(now):
+            return self._driver
+        slow = f"step left {rate:.2g} of the constraint residual"
+        if now.constraint < self._project_below and abs(rate - 1) < FLAT:
+            return Move.PROJECT, f"a {slow}"
+        if acceleration == "none":
+            if rate > CRAWLING_RATE and self._rise:
+                raise SolveFailure(Reason.DIVERGED_MAX_IT, f"A {slow}.", repairs=self._repairs)
+            return self._driver
+        if not self.is_balanced:
+            return Move.BALANCE, "a Krylov method on the multiplier starts from one"
+        if self.cycle_length(solves) >= 2 and self._useless_cycles < MOST_USELESS:
+            return Move.ON_MULTIPLIER, "it was asked for" if is_asked else f"a {slow}"
+        return Move.STEP, "the Krylov method cannot help"
+
+    def _tells_of_constraint(self, before: Residuals, now: Residuals) -> bool:
+        """Return whether the constraint residual is too large to come from what inner solves left."""
+        explained = INNER_SHARE * max(self._traits.ratio, 1) * now.constraint
+        return not self.is_balanced or max(before.primal, now.primal) <= explained
+
+    def _rate(self, before: Residuals, now: Residuals) -> float | None:
+        """Return the factor by which a plain step lowered the constraint residual, unless other errors hide it."""
+        if before.constraint == 0 or not self._tells_of_constraint(before, now):
+            return None
+        rate, noise = now.constraint / before.constraint, now.constraint_noise
+        # Near one, the rate says something only if the change stands out from rounding.
+        if now.constraint > ROUNDING * noise and abs(before.constraint - now.constraint) > STALLED_ROUNDING * noise:
+            self._observe(1 - rate)
+        elif now.constraint > STALLED_ROUNDING * noise:
+            self._test.rate = 1.0
+        return rate
+
+    def _observe(self, theta: complex) -> None:
+        self._test.observe(theta, self._traits.lam, (self.is_balanced and self._traits.lam) or self._traits.rho)
+
+    def inner_tolerance(self, now: Residuals) -> float:
+        """The inner residual is the next primal residual: reduce it by a step's worth, or by what is left to do."""
+        if self._move is Move.ON_MULTIPLIER or self._options.its:
+            return EXACT_TOLERANCE
+        if self._traits.grade <= Grade.MULTIGRID:  # A reduced system holds both equations, and λ magnifies neither.
+            left = 1 / (self._gap(now) or 1)
+        else:
+            left = self._test.primal_target(now) / (now.primal + self._traits.ratio * now.constraint or 1)
+        return min(max(AIM * left, STEP_TOLERANCE), LOOSEST_TOLERANCE)
+
+    def cycle_length(self, solves: int) -> int:
+        """Return the most iterations of the next Krylov cycle."""
+        left = self._limit - solves
+        if self._move is Move.FLEXIBLE:
+            return min(
+                left, self._restart or (PATIENCE if self._rise and self._traits.is_accurate else FLEXIBLE_RESTART)
+            )
+        # Two steps stay in hand: one to form the iterate, and one to repair its rounding.
+        return min(left - 2, PATIENCE if self._rise else MULTIPLIER_RESTART)
+
+    def constraint_weight(self, now: Residuals) -> float:
+        """Return that in FGMRES's norm: as in the energy of A + λP, unless the targets ask for less."""
+        return min((1 + self._traits.ratio) ** 0.5, self._test.primal_target(now) / self._test.constraint_target(now))
+
+    def trusts(self, now: Residuals) -> bool:
+        """Return whether residuals from a recurrence will do: far from rounding, and from the end of an exact solve."""
+        is_at_end = not isinstance(self._test, InexactTest) and self._test.passes(now, STALLED_ROUNDING)
+        return now.primal > STALLED_ROUNDING * now.primal_noise and not is_at_end
+
+    def ends_cycle(self, now: Residuals, solves: int, reductions: list[float], growth: float) -> bool | None:
+        """Answer `Krylov.stops`. On the multiplier, `now` is still where the cycle began."""
+        first, before, weight = self._seen[0], self._seen[-1], self.constraint_weight(self._seen[0])
+        self._seen.append(now)
+        # On incompatible data it levels off, and then fits rounding errors with a huge p.
+        is_flat = reductions[-1] > (1 - FLAT) * reductions[-2]
+        if self._move is Move.FLEXIBLE:
+            size, start = (iterate.primal + weight * iterate.constraint for iterate in (now, first))
+            has_blown_up = now.primal_noise > max(BLOW_UP * before.primal_noise, size / STALLED_ROUNDING)
+            is_done = self._test.passes(now) or self._test.has_reached_rounding(before, now)
+            # Its first iteration may only move the residual from one equation to the other.
+            is_flat = before is not first and (has_blown_up or (is_flat and size > 2 * now.primal and not is_done))
+            is_done = is_done or size > DRIFT * reductions[-1] * start
+        else:
+            is_flat, is_done = is_flat or growth > BLOW_UP, reductions[-1] <= self._cycle_tolerance()
+        self._is_levelling = is_flat and before.constraint < self._project_below
+        if self._move is Move.FLEXIBLE and not (self._is_levelling or is_done):
+            self._forecast(solves, reductions, now.primal / self._test.primal_target(now, STALLED_ROUNDING))
+        return False if self._is_levelling else is_done or None
+
+    def _gap(self, now: Residuals) -> float:
+        """Return the factor by which the residuals must yet fall."""
+        return max(now.primal / self._test.primal_target(now), now.constraint / self._test.constraint_target(now))
+
+    def _forecast(self, solves: int, reductions: list[float], gap: float) -> float:
+        """Return the convergence rate of a cycle's later half, and end the attempt if the rest exceeds the budget."""
+        if len(reductions) <= (span := max(TREND, len(reductions) // 2)):
+            return 0.0
+        rate = max((reductions[-1] / reductions[-1 - span]) ** (1 / span), 1e-300)
+        left = log(max(gap, 1)) / max(-log(rate), 1e-300)
+        if left > self._budget and solves >= TRIAL * self._budget:
+            seen = f"A step leaves {rate:.2g} of the residual, and the next best costs {self._budget:.0f} steps."
+            raise SolveFailure(Reason.DIVERGED_MAX_IT, seen, Trouble.TOO_DEAR)
+        return rate
+
+    def _has_levelled(self) -> bool:
+        reductions = self._reductions
+        return len(reductions) > 2 * FLAT_CYCLES and reductions[-1] > FLAT_GAIN * reductions[-1 - FLAT_CYCLES]
+
+    def ends_brief_cycle(self, start: Residuals, reductions: list[float]) -> bool | None:
+        """Answer `Krylov.stops` for a cycle of cheap steps, of which only the start has been measured."""
+        self._reductions = reductions
+        if self._has_levelled() and reductions[-1] * start.constraint < self._project_below:
+            return True
+        return reductions[-1] * max(self._gap(start), LEAST_CYCLE_GAIN) <= CYCLE_AIM or None
+
+    def _review(self, now: Residuals, solves: int) -> None:
+        """After such a cycle, call for the first stage if only the constraint is stuck, or else judge its rate."""
+        self._is_levelling = self._has_levelled() and now.primal < now.constraint < self._project_below
+        is_whole = len(self._reductions) > self._restart and not self._is_levelling
+        if is_whole and self._forecast(solves, self._reductions, self._gap(now)) > POOR_RATE:
+            self._restart = max(self._restart, self._fitting(2 * self._restart))
+
+    def _fitting(self, length: int) -> int:
+        return int(max(SHORTEST, min(length, LONGEST, self._room() / VECTORS_A_STEP)))
+
+    def _cycle_tolerance(self) -> float:
+        wanted = CYCLE_AIM * self._test.constraint_target(self._seen[0]) / self._seen[0].constraint
+        return min(max(wanted, DEEPEST_CYCLE), SHALLOWEST_CYCLE)
+
+    def learn(self, cycle: Cycle) -> bool:
+        """Learn from a Krylov cycle that has ended, and return whether it gained enough to be worth a step."""
+        iterations, is_useful = len(cycle.reductions) - 1, cycle.reductions[-1] < USELESS
+        if self._move is Move.FLEXIBLE:
+            self._seen = self._seen[:-1] or self._seen  # the last iterate is about to be judged
+            bound = CONSTRAINT_MODE if self._traits.is_accurate else NULL_MODE
+            modes = [theta for theta in cycle.ritz_values if abs(theta) < bound]
+            is_slow = iterations >= PATIENCE and any(abs(theta) < SLOW_MODE for theta in modes)
+        else:
+            modes, is_slow = cycle.ritz_values if is_useful else [], cycle.reductions[-1] > self._cycle_tolerance()
+        for theta in modes:
+            self._observe(theta)
+        if is_slow and self._rise and not self._is_levelling:
+            self._slowness = f"{iterations} Krylov iterations left slow modes."
+        return is_useful
+
+
+class Refinement(Steering):
+    """On factors of K itself, steps only refine, and the norms add nothing to the backward error."""
+
+    def next_move(self, now: Residuals, solves: int, judge: Judge = None) -> Move:
+        if solves and self._is_accepted(now, solves, judge):
+            return Move.STOP
+        if solves >= self._limit:
+            raise SolveFailure(Reason.DIVERGED_MAX_IT, f"No convergence in {solves} steps of refinement.")
+        return Move.STEP

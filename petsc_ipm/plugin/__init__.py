@@ -1,1 +1,0 @@
-"""The parts put together, under PETSc's life cycle."""

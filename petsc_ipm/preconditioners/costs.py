@@ -1,0 +1,67 @@
+"""What factors and cycles should cost.
+
+The unit is about a nanosecond on one core, the time in which a sparse product handles an entry. Only ratios are used.
+The constants are fitted to Stokes and Darcy flow in squares and cubes, from 2·10⁴ to 10⁶ unknowns.
+"""
+
+from math import inf, log2
+from typing import NamedTuple
+
+from petsc_ipm.system.sizes import Graph, Sizes
+
+SEPARATOR = 0.3  # the rows that cut a cube in two, over (rows^(d − 1) · entries in a row)^(1/d)
+# Nested dissection, in powers of that separator: the flops of Cholesky's method, and the entries of its factor.
+FLOPS, FILL = {2: 20, 3: 9}, {2: 9, 3: 10}
+DENSE_FLOP, FACTOR_ENTRY, FACTOR_ROW = 1 / 35, 20, 3000  # the last two are for the ordering and the small fronts
+NATIVE_FLOP = 100  # times as dear in PETSc's own factorisation, which has no dense blocks and must let P fill in
+ASSEMBLY, EQUILIBRATION = 40, 400  # for each entry of the matrix
+SOLVE_ENTRY, RESIDUAL = 2, 16  # in a step: for each entry of the factor, and of the matrix
+DOUBLE_STEPS, SINGLE_STEPS = 3, 6
+CYCLE_ENTRY, WIDE_CYCLE_ENTRY, CYCLE_ROW = 3, 8, 100  # in a cycle: for each entry of its matrix, and each row
+SMALL_SHARE = 0.07  # of the unknowns: where P1 has fewer, as from degree three, it leaves more to the smoother
+CONVECTION = 2.5  # the factor on the count of cycles where A is not symmetric
+MORE_KERNELS = 3e8  # for multigrid to load, whatever the size
+# Bytes: for an entry of the factor with MUMPS's workspace, and of the matrix with what reading it takes.
+FACTOR_BYTES, ASSEMBLY_BYTES, EQUILIBRATION_BYTES = 11, 20, 80
+UNSURE = 3  # the factor by which the estimate of the factor's entries may be wrong
+
+
+class Cost(NamedTuple):
+    """The work and the memory of one plan. The default is for a system too small to be worth an estimate."""
+
+    set_up: float = inf
+    iteration: float = 1.0  # a solve with factors, or one cycle
+    iterations: float = 0.0  # in a solve
+    bytes: float = 0.0
+    least_bytes: float = 0.0  # with less it cannot fit; up to `UNSURE` times `bytes`, only its set-up can tell
+
+    def of(self, solves: float) -> float:
+        """Return the work of a set-up that serves so many solves."""
+        return self.set_up + solves * self.iterations * self.iteration
+
+
+def dissection(sizes: Sizes, graph: Graph) -> tuple[float, float]:
+    """Return the flops and the entries of a factorisation. A slab or a pipe has the separators of a smaller cube."""
+    d, triangles = min(max(sizes.dimension, 2), 3), 1 if sizes.symmetric else 2
+    separator = SEPARATOR * (graph.rows ** (d - 2) * graph.entries) ** (1 / d)
+    fill = FILL[d] * sizes.compactness * separator**2 * (log2(max(graph.rows, 2)) / 4 if d == 2 else 1)
+    flops = FLOPS[d] * sizes.compactness ** (d - 1) * separator**3 * (NATIVE_FLOP if sizes.is_native else 1)
+    return triangles * flops, triangles * max(fill, graph.entries / 2)
+
+
+def of_factors(sizes: Sizes, graph: Graph, is_equilibrated: bool, single: bool = False) -> Cost:
+    """Return the cost of steps on the factors of a matrix."""
+    (flops, fill), width = dissection(sizes, graph), 0.5 if single else 1
+    reading = graph.entries * (ASSEMBLY + EQUILIBRATION * is_equilibrated)
+    set_up = reading + width * (DENSE_FLOP * flops + FACTOR_ENTRY * fill) + FACTOR_ROW * graph.rows
+    step, steps = width * SOLVE_ENTRY * fill + RESIDUAL * graph.entries, SINGLE_STEPS if single else DOUBLE_STEPS
+    matrix, factors = graph.entries * (EQUILIBRATION_BYTES if is_equilibrated else ASSEMBLY_BYTES), FACTOR_BYTES * fill
+    return Cost(set_up, step, steps, matrix + width * factors, matrix + width * factors * sizes.is_of_mesh / UNSURE)
+
+
+def of_cycles(sizes: Sizes, graph: Graph, cycles: float, is_algebraic: bool = False) -> Cost:
+    """Return the cost of multigrid on a matrix, given its usual count of cycles for a symmetric one."""
+    entry = WIDE_CYCLE_ENTRY if not is_algebraic and sizes.linear_rows < SMALL_SHARE * graph.rows else CYCLE_ENTRY
+    set_up = MORE_KERNELS + EQUILIBRATION * sizes.augmented.entries * is_algebraic + ASSEMBLY * graph.entries
+    cycle = entry * graph.entries + CYCLE_ROW * sizes.augmented.rows
+    return Cost(set_up, cycle, cycles * (1 if sizes.symmetric else CONVECTION))

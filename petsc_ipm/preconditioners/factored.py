@@ -1,0 +1,147 @@
+"""What the penalty step and the shifted system share: a matrix for factors, or for the user's own inner solver."""
+
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_ipm.errors import PC_FAILED, IPMError, Repair, SolveFailure
+from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg.arrays import Array, largest, power_of_two
+from petsc_ipm.options import Options
+from petsc_ipm.preconditioners.base import ITERATIVE_LIMIT, SMOOTH_LIMIT, Grade, Traits
+from petsc_ipm.preconditioners.factorisation import Factorisation, ZeroPivot
+from petsc_ipm.preconditioners.inner import InnerSolver
+from petsc_ipm.preconditioners.step import Stepping
+from petsc_ipm.system.algebraic import AlgebraicSystem
+from petsc_ipm.system.interface import Operator
+
+ITERATIVE_RATIO = 1e4  # the default ρ over its natural size, at which a step gains what one inner solve does
+SINGLE_RATIO, SINGLE_LIMIT = 1e3, 1e5  # the same in single precision, and the most that leaves two digits
+# Relative errors of a factorisation in the softest modes: the most that a raised ρ should cause, the most at which
+# plain steps beat FGMRES, and the most that tells it from a singular one.
+COMFORTABLE_ERROR, EXACT_ERROR, USABLE_ERROR = 1e-3, 3e-2, 0.3
+PIVOTING, SMALLER_RHO = Repair("pivoting"), Repair("a smaller rho", 1e-2)
+# Reading the operator, assembling A + λP and testing its factors take about this many steps, at any size.
+SET_UP_STEPS = 8
+DENSE_SPEED = 10  # a factorisation does its flops this much faster than a solve, which waits for memory
+# Nested dissection takes a third of AMD's operations on a large mesh. But PORD aborts on a full matrix, and on a
+# five-point stencil it takes longer than the factorisation.
+DISSECTION_ROWS, DISSECTION_ROW_LENGTH, DISSECTION_DENSITY = 5000, 6, 0.1
+WIDE_SCALING = 1e6  # pivots this far from one are scaled first: a factorisation's own scaling takes only a few sweeps
+LU_ONLY = "umfpack", "klu", "superlu", "superlu_dist"
+
+
+def ordering(matrix: PETSc.Mat) -> tuple[str, str]:
+    """Return MUMPS's ordering for a matrix, and the reason."""
+    rows, entries = matrix.getSize()[0], matrix.getInfo()["nz_used"]
+    is_mesh = rows > DISSECTION_ROWS and DISSECTION_ROW_LENGTH < entries / rows < DISSECTION_DENSITY * rows
+    return "PORD" if is_mesh else "AMD", f"the matrix has {rows} rows of {entries / rows:.0f} entries"
+
+
+def _singular(options: Options) -> str:
+    if options.lam == 0:
+        return f"A is singular to working precision. {options.penalty_advice}"
+    cure = "If the problem has no unique u, add boundary conditions or attach the null space."
+    if options.chooses_rho:
+        return f"A + λP is singular to working precision, for each λ tried. {cure}"
+    return f"A + λP is singular to working precision for this λ. Leave {options.penalty_flags} unset. {cure}"
+
+
+class Factored(Stepping):
+    """Chooses the factorisation, keeps its symbolic part from one build to the next, and tests it."""
+
+    grade = Grade.EXACT
+    # Once unsymmetric or pivoted, always so: switching back would repeat the symbolic factorisation.
+    _symmetric, _pivots = True, False
+    _matrix: PETSc.Mat | None = None
+
+    def defaults(self) -> tuple[float | None, float, float]:
+        if self.options.lam != 0 and self._is_single:
+            return None, SINGLE_RATIO, SINGLE_LIMIT
+        is_iterative = self.options.lam != 0 and not self.inner_options.direct
+        return (None, ITERATIVE_RATIO, SMOOTH_LIMIT) if is_iterative else super().defaults()
+
+    @property
+    def _is_single(self) -> bool:
+        return self.plan.single or self.inner_options.single
+
+    def _choose_method(self) -> str:
+        """Return the type of the inner PC."""
+        inner, self._symmetric = self.inner_options, self._symmetric and self.system.symmetric
+        if inner.pc_type == "cholesky" and not self._symmetric:
+            raise IPMError(f"-{inner.prefix}pc_type cholesky needs a symmetric operator, and this one is not. Use lu.")
+        has_cholesky = inner.pc_factor_mat_solver_type not in LU_ONLY
+        method = inner.pc_type or ("cholesky" if self._symmetric and has_cholesky else "lu")
+        reason = f"A is {'' if self._symmetric else 'not '}symmetric" if has_cholesky else "the package has no other"
+        self.decide("inner solver", method, "it was given" if inner.pc_type else reason)
+        return method
+
+    def _refilled(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return the inner solver's matrix with the values of a new one if their patterns agree, or else the new."""
+        if self.inner_options.direct and not self.inner_options.pivots and "aij" in matrix.getType():
+            zeros = matrices.diagonal_matrix(np.zeros(matrix.getLocalSize()[0]), self.system.comm)
+            matrix.axpy(1.0, zeros, matrices.DIFFERENT)  # Such a package needs a place for each diagonal entry.
+        self._matrix = matrices.refill(self._matrix, matrix)
+        return self._matrix
+
+    def _set_up_inner(self, matrix: PETSc.Mat, method: str, is_definite: bool, host: Operator | None = None) -> None:
+        """Set the inner solver up for A + λP, its skeleton, or the shifted system if there is no `gram`."""
+        system, options = self.system, self.inner_options
+        inner: InnerSolver | None = self.inner
+        kernel = system.kernel if self.gram else [system.join(z, 0) for z in system.kernel]
+        if inner and (inner.matrix != matrix or getattr(inner, "method", method) != method):
+            self.destroy()
+            inner = None
+        if not options.direct:
+            self.inner = inner or InnerSolver(matrix, options, host)
+            with PETSc.Log.Event("IPMFactor"):
+                return self.inner.set_up(self._symmetric, kernel)  # A test would cost as much as the solve.
+        if not isinstance(inner, Factorisation):
+            name, reason = ordering(matrix) if options.by_mumps else ("", "")
+            self.decisions |= {"default ordering": f"{name}, as {reason}"} if name else {}
+            options = replace(options, pc_precision="single") if self.plan.single else options
+            self.inner = inner = Factorisation(matrix, options, method, name, host)
+            if self.most_bytes < inf:
+                inner.require_memory(self.most_bytes)
+        self._pivots |= self.plan.has(PIVOTING) or not (is_definite and self._symmetric)
+        if options.by_mumps:
+            reason = (
+                "the factorisation failed without it" if self.plan.has(PIVOTING) else "the matrix may be indefinite"
+            )
+            self.decide("pivoting", self._pivots, reason if self._pivots else "the matrix seems definite")
+        try:
+            with PETSc.Log.Event("IPMFactor"):
+                inner.factor(self._symmetric, kernel, self._pivots, self._scaling())
+            with PETSc.Log.Event("IPMVerify"):
+                self.error = self.step(False).error(bool(kernel))
+        except ZeroPivot:
+            self.error = inf
+        if not self.error <= (USABLE_ERROR if self.lam else EXACT_ERROR):
+            repairs = (PIVOTING,) * (not self._pivots) + (SMALLER_RHO,) * (self.options.chooses_rho and self.lam > 0)
+            raise SolveFailure(PC_FAILED, _singular(self.options), repairs=() if self.plan.single else repairs)
+        self.rebuild_steps = SET_UP_STEPS + inner.work() / DENSE_SPEED
+
+    def _scaling(self) -> Array | None:
+        system = self.system
+        if not isinstance(system, AlgebraicSystem) or 2 * largest(system.comm, np.log(system.units)) <= np.log(
+            WIDE_SCALING
+        ):
+            return None
+        return power_of_two(system.units[system.u] if self.gram else system.units)
+
+    @property
+    def traits(self) -> Traits:
+        traits, inner = super().traits, self.inner_options
+        if not inner.direct:
+            headroom = ITERATIVE_LIMIT / (traits.ratio or inf)
+            return traits._replace(
+                inexactness="is iterative", is_accurate=inner.ksp_type != "preonly", headroom=headroom
+            )
+        poor = f"has a relative error of {self.error:.0e}" if self.error > EXACT_ERROR else ""
+        inexactness, headroom = (
+            "is in single precision" if self._is_single else poor,
+            COMFORTABLE_ERROR / (self.error or 1e-300),
+        )
+        return traits._replace(inexactness=inexactness, is_accurate=not inexactness, headroom=headroom)

@@ -1,0 +1,147 @@
+"""An inner solver that factors its matrix, by MUMPS unless the options or the PETSc at hand say otherwise."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_ipm.errors import PC_FAILED, SolveFailure, Trouble
+from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg.arrays import Array, anywhere, fill_zeros
+from petsc_ipm.options import InnerOptions, overridden
+from petsc_ipm.preconditioners.inner import InnerSolver
+from petsc_ipm.system.interface import Operator
+
+# MUMPS's numbers: controls, their values, and the errors that more workspace cures.
+_ORDERING, _SCALING, _EXTRA_WORKSPACE, _FIND_NULL_PIVOTS, _NULL_PIVOTS = 7, 8, 14, 24, 28
+_PIVOT_THRESHOLD, _NULL_PIVOT_THRESHOLD, _NULL_PIVOT_VALUE = 1, 3, 5
+_FLOPS, _FACTOR_ENTRIES, _MOST_MEGABYTES, _EXPECTED_MEGABYTES, _NO_MEMORY = 3, 29, 23, 17, -13
+_ORDERINGS = {"AMD": 0, "PORD": 4, "automatic": 7}
+_WORKSPACE_ERRORS, WORKSPACE_TRIES = {-8, -9, -11, -12, -14, -15, -17, -20}, 7
+_ZERO_PIVOTS = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT
+NULL_PIVOT, HELD_PIVOT = 1e-13, 1e150  # a pivot that rounding explains, and the one that replaces it
+USUAL_FILL = 5  # of factors over their matrix, for a package that does not tell
+
+
+class ZeroPivot(SolveFailure):
+    """A factorisation that failed on the values of its matrix, and not for want of memory or the like."""
+
+
+class Factorisation(InnerSolver):
+    """`method` is "cholesky" or "lu", and `ordering` is for MUMPS."""
+
+    def __init__(
+        self, matrix: PETSc.Mat, options: InnerOptions, method: str, ordering: str, host: Operator | None = None
+    ) -> None:
+        self.method, self._ordering = method, ordering
+        self._settings: dict[str, object] = {"pc_precision": "single"} if options.single else {}
+        super().__init__(matrix, options, host)
+
+    def _set_defaults(self) -> None:
+        self.ksp.setType("preonly")
+        self.ksp.pc.setType(self.method)
+        self.ksp.pc.setFactorSolverType(self._options.pc_factor_mat_solver_type)
+
+    def _renew(self) -> PETSc.KSP:
+        ksp = super()._renew()
+        if self._options.by_mumps:
+            ksp.pc.setFactorSetUpSolverType()
+            self._tune({_ORDERING: _ORDERINGS[self._ordering]}, {})
+        return ksp
+
+    @contextmanager
+    def _factors(self) -> Iterator[PETSc.Mat]:
+        factors = self.ksp.pc.getFactorMatrix()
+        yield factors
+        factors.destroy()  # only this reference, which would keep the factors alive
+
+    def _tune(self, controls: dict[int, int], thresholds: dict[int, float]) -> None:
+        with self._factors() as factors:
+            for number, value in controls.items():
+                factors.setMumpsIcntl(number, value)
+            for number, threshold in thresholds.items():
+                factors.setMumpsCntl(number, threshold)
+
+    def _info(self, number: int) -> int:
+        with self._factors() as factors:
+            return factors.getMumpsInfog(number) if self._options.by_mumps else 0
+
+    def require_memory(self, at_hand: float) -> None:
+        """Fail unless MUMPS's analysis expects the factors to fit in so many bytes. With no room it stops there."""
+        if not self._options.by_mumps:
+            return
+        with overridden(self._options.prefix, self._settings | {f"mat_mumps_icntl_{_MOST_MEGABYTES}": 1}):
+            self.ksp.setUp()
+        needed = 1e6 * self._info(_EXPECTED_MEGABYTES)
+        self._renew()
+        if needed > at_hand:
+            seen = f"MUMPS needs {needed / 1e9:.2g} GB for the factors, and {at_hand / 1e9:.2g} GB is at hand."
+            raise SolveFailure(PC_FAILED, seen, Trouble.NO_MEMORY)
+
+    def factor(self, symmetric: bool, kernel: list[Array], pivot: bool | None, scaling: Array | None = None) -> None:
+        """Factor the matrix for the values that it has just been given, after scaling its rows and columns.
+
+        With None for `pivot`, MUMPS scales and pivots as it sees fit, and holds the unknown of a null pivot at zero.
+        """
+        self._prepare(symmetric, kernel)
+        self._scaling = 1.0 if scaling is None else scaling
+        if scaling is not None:
+            matrices.scale(self.matrix, scaling, scaling)
+        prefix, by_mumps = self._options.prefix, self._options.by_mumps
+        is_tuned = any(map(PETSc.Options(prefix).hasName, ["mat_mumps_cntl_1", "mat_mumps_icntl_8"]))
+        for _ in range(WORKSPACE_TRIES):
+            if by_mumps and pivot is None:
+                self._tune({_FIND_NULL_PIVOTS: 1}, {_NULL_PIVOT_THRESHOLD: NULL_PIVOT, _NULL_PIVOT_VALUE: HELD_PIVOT})
+            elif by_mumps and not is_tuned:
+                self._tune({_SCALING: 7 if pivot else 0}, {_PIVOT_THRESHOLD: 0.01 if pivot else 0.0})
+            with self.context(), overridden(prefix, self._settings):
+                self.ksp.setUp()
+            if not anywhere(self._comm, reason := self.ksp.pc.getFailedReason()):
+                return
+            if (error := self._info(1) if by_mumps else 0) in _WORKSPACE_ERRORS:
+                with self._factors() as factors:
+                    extra = max(factors.getMumpsIcntl(_EXTRA_WORKSPACE), 0)
+                self._settings[f"mat_mumps_icntl_{_EXTRA_WORKSPACE}"] = min(3 * extra + 40, 100_000)
+            self._renew()  # Once MUMPS has failed, PETSc never calls it again for that factorisation.
+            if error not in _WORKSPACE_ERRORS:
+                break
+        message = f"The inner solver (-{prefix}pc_*) failed in its set-up" + f" (MUMPS error {error})" * bool(error)
+        kind = ZeroPivot if anywhere(self._comm, reason in _ZERO_PIVOTS) else SolveFailure
+        raise kind(PC_FAILED, message + ".", Trouble.NO_MEMORY if error == _NO_MEMORY else Trouble.BROKEN)
+
+    def _allow_kernel(self) -> None:
+        # Adding to one diagonal entry for each vector pins that unknown to zero and, for a
+        # consistent right-hand side, changes nothing else. Elimination picks independent rows.
+        vectors, diagonal = np.array(self._kernel), matrices.diagonal(self.matrix)
+        springs = np.where(diagonal == 0, fill_zeros(self._comm, np.abs(diagonal)), diagonal)
+        self.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)  # The entry may not be stored.
+        for i, vector in enumerate(vectors):
+            self._x.setArray(np.abs(vector))
+            row = (number := self._x.max()[0]) - self._x.getOwnershipRange()[0]
+            if owned := 0 <= row < len(vector):
+                self.matrix.setValue(number, number, springs[row], addv=True)
+            column = self._comm.allreduce(vectors[:, row].copy() if owned else np.zeros(len(vectors)))
+            vectors[i + 1 :] -= np.outer(column[i + 1 :] / column[i], vector)
+        self.matrix.assemble()
+
+    def aim(self, rtol: float, budget: float) -> None:
+        """Do nothing: a Krylov method that the user has put around the factors keeps its own tolerance."""
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether MUMPS has found a null pivot, if it was asked to look."""
+        return self._info(_NULL_PIVOTS) > 0
+
+    def work(self) -> float:
+        """Return the flops of the factorisation over those of a solve."""
+        rows, package = self.matrix.getSize()[0], self._options.pc_factor_mat_solver_type
+        with self._factors() as factors:
+            if package == "mumps":
+                flops, entries = factors.getMumpsRinfog(_FLOPS), factors.getMumpsInfog(_FACTOR_ENTRIES)
+                entries = entries if entries >= 0 else -1e6 * entries  # its way to count beyond 32 bits
+            else:
+                counted, fill = (factors, 1) if package == "petsc" else (self.matrix, USUAL_FILL)
+                entries = fill * counted.getInfo()["nz_used"]
+                flops = entries**2 / rows  # as if all rows were equally long
+        return flops / ((4 if self.method == "cholesky" else 2) * max(entries, rows))

@@ -1,1 +1,0 @@
-"""Every choice, made from numbers. Nothing here sees a vector or a matrix."""

@@ -1,0 +1,134 @@
+"""The route that needs only the entries of K."""
+
+from collections.abc import Callable
+from copy import copy
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_ipm.errors import IPMError
+from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, fill_zeros, largest
+from petsc_ipm.linalg.entries import to_aij
+from petsc_ipm.linalg.gram import BlockGram, gram_from_matrix
+from petsc_ipm.linalg.matrices import DIFFERENT
+from petsc_ipm.system.equilibration import equilibrate
+from petsc_ipm.system.fields import Field
+from petsc_ipm.system.forms import FormBlocks
+from petsc_ipm.system.interface import Unsuitable
+from petsc_ipm.system.saddle import Augmented, State, System
+from petsc_ipm.system.scaling import natural_scale, require_finite
+
+# Elimination joins all the unknowns in a row of B. That is cheap for a short row, or if A nearly joins them already.
+SHORT_ROW, SHARE_OF_A = 16, 0.75
+LARGE_RATIO = 1e6  # of λ to its natural size, at which M + λC shows the sign of C
+
+
+def is_cheap_to_eliminate(longest_A: float, longest_B: float) -> bool:
+    """Return whether A + λP is about as sparse as A, given the longest rows."""
+    return longest_B <= max(SHORT_ROW, SHARE_OF_A * longest_A)
+
+
+class Entries(NamedTuple):
+    """Where the present values of an operator come from, and what is known of its rows."""
+
+    matrix: Callable[[], PETSc.Mat]  # K in AIJ format
+    is_multiplier: Mask
+    fields: list[Field]
+    gram: Callable[[], PETSc.Mat | None]  # M, on the rows of `is_multiplier` or on all rows
+    state: State
+    blocks: FormBlocks | None = None  # if forms give them too
+
+
+class AlgebraicSystem(System):
+    """Holds the equilibrated blocks of K. `split_is_sure` is for multipliers that a form shows."""
+
+    route = "algebraic, from the entries of K"
+
+    def __init__(self, K: MatAction, entries: Entries, may_weight: bool, split_is_sure: bool) -> None:
+        comm, matrix, self.entries = K.mat.comm.tompi4py(), entries.matrix(), entries
+        require_finite(comm, matrix.norm(PETSc.NormType.INFINITY))
+        self.scaled = scaled = equilibrate(matrix, entries.is_multiplier)
+        self.A, Bt, B, self._minus_C = scaled.blocks
+        self.lower, self._upper = MatAction(B), MatAction(Bt)
+        self.schur_diagonal = schur = fill_zeros(comm, scaled.schur)
+        M = self._given_gram(matrix, scaled.is_multiplier) or matrices.diagonal_matrix(schur, comm)
+        if anywhere(comm, ~(matrices.diagonal(M) > 0)):
+            raise IPMError("The inner product of Q must be positive definite, but its diagonal is not positive.")
+        scale, local = natural_scale(comm, scaled.schur / matrices.diagonal(M), may_weight)
+        self.M = M if local is None else matrices.scaled(M, local**-0.5, local**-0.5)
+        self.weighted, self.definite, self.fair_spread = local is not None, scaled.definite, scaled.fair_spread
+        self._has_corner, self.constant = self._minus_C.norm(PETSc.NormType.INFINITY) > 0, np.ones(len(schur))
+        self.split_is_sure = split_is_sure or not self._has_corner
+        self.units = scaled.split.join(scaled.stiffness, schur) ** -0.5  # that bring the pivots to about one
+        gram = gram_from_matrix(self.M)
+        super().__init__(K, scaled.split, scaled.row_scale, gram, scaled.weights, scale, entries.state)
+        longest = (largest(comm, np.diff(mat.getValuesCSR()[0])) for mat in (self.A, B))
+        self.has_sparse_penalty = is_cheap_to_eliminate(*longest) and self.can_eliminate
+        self._matrix = None if self.has_sparse_penalty else matrix  # which may be a copy, and then is seldom needed
+
+    def _given_gram(self, K: PETSc.Mat, is_multiplier: Mask) -> PETSc.Mat | None:
+        """Return the user's M on these rows."""
+        if (M := self.entries.gram()) is None:
+            return None
+        if (M := to_aij(M)).getSize() != K.getSize():
+            is_multiplier = is_multiplier[self.entries.is_multiplier]
+        if anywhere(M.comm.tompi4py(), M.getLocalSize() != (len(is_multiplier),) * 2):
+            raise IPMError("The Gram matrix must be square, with each rank owning the rows of its own multipliers.")
+        rows = matrices.index_set(M, is_multiplier)
+        return M.createSubMatrix(rows, rows)
+
+    def B(self, u: Array, transposed: bool = False) -> Array:
+        return self._upper(u, True) if transposed else self.lower(u)
+
+    def Bt(self, p: Array, transposed: bool = False) -> Array:
+        return self.lower(p, True) if transposed else self._upper(p)
+
+    def _block_shift(self, lam: float) -> BlockGram | None:
+        """Return M + λC, if it is block diagonal and positive definite."""
+        shift = self.M.duplicate(copy=True)
+        shift.axpy(-lam, self._minus_C, DIFFERENT)
+        return BlockGram.from_matrix(shift)
+
+    @cached_property
+    def can_eliminate(self) -> bool:
+        """Whether P can be formed at all, however dense it may be."""
+        return bool(self._block_shift(LARGE_RATIO * self.scale))
+
+    def eliminable(self) -> "AlgebraicSystem":
+        """Return the system with an M for which P can be formed: its diagonal, if need be. Or raise `Unsuitable`."""
+        if self.can_eliminate:
+            return self
+        if self._has_corner:
+            raise Unsuitable
+        lumped = copy(self)
+        lumped.M, lumped.can_eliminate = matrices.diagonal_matrix(matrices.diagonal(self.M), self.comm), True
+        lumped.gram, lumped.route = gram_from_matrix(lumped.M), f"{self.route}, with the diagonal of M"
+        return lumped
+
+    def augmented(self, lam: float) -> Augmented:
+        if not lam:
+            return Augmented(self.A.duplicate(copy=True), self.gram)
+        if (shift := self._block_shift(lam)) is None:
+            raise Unsuitable
+        matrix = self._upper.mat.matMult(shift.inverse_matrix().matMult(self.lower.mat))
+        matrix.aypx(lam, self.A, DIFFERENT)
+        return Augmented(matrix, shift)
+
+    def shifted(self, lam: float) -> PETSc.Mat:
+        """Return [A Bᵀ; B −(C + M/λ)] as a new matrix."""
+        matrix, count = matrices.scale(self.unscaled(), self.row_scale), self.M.getLocalSize()[0]
+        rows = matrix.getOwnershipRange()[0] + np.flatnonzero(self.scaled.is_multiplier)
+        csr = np.arange(count + 1), rows, np.ones(count)
+        select = matrices.from_csr((self.M.getSizes()[0], matrix.getSizes()[1]), csr, self.comm)
+        matrix.axpy(-1 / lam, matrices.transposed(select).matMult(self.M.matMult(select)), DIFFERENT)
+        return matrix
+
+    def unscaled(self) -> PETSc.Mat:
+        """Return a copy of the user's K, without its null spaces."""
+        matrix = (self._matrix or self.entries.matrix()).duplicate(copy=True)
+        matrix.setNullSpace(PETSc.NullSpace())
+        matrix.setTransposeNullSpace(PETSc.NullSpace())
+        return matrix

@@ -1,0 +1,193 @@
+"""A PC's operator with all that is known of it, and the routes by which it can be read into a `System`."""
+
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from importlib import import_module
+from itertools import product
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_ipm.errors import IPMError, warn
+from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, values
+from petsc_ipm.linalg.entries import has_entries, to_aij
+from petsc_ipm.linalg.gram import BlockGram
+from petsc_ipm.options import InnerOptions, Options
+from petsc_ipm.system import sizes
+from petsc_ipm.system.algebraic import AlgebraicSystem, Entries
+from petsc_ipm.system.blocks import BlockSystem
+from petsc_ipm.system.fields import Field, known_fields, multiplier_fields, multiplier_rows, rows_of
+from petsc_ipm.system.forms import FormBlocks
+from petsc_ipm.system.interface import Discretisation, Fields, Form, Unsuitable
+from petsc_ipm.system.saddle import System
+from petsc_ipm.system.supplied import SuppliedSystem
+from petsc_ipm.system.variational import Penalty, VariationalSystem
+
+Route = TypeVar("Route", bound=System)
+
+# A back end is loaded only if the program has imported its library. Its `find(K, dm, prefix, has_entries, **hints)`
+# returns the `Discretisation` behind K, or None.
+BACK_ENDS = {"firedrake": "firedrake_glue.discretisation"}
+
+
+class Hints(NamedTuple):
+    """What the user has said in code."""
+
+    multipliers: PETSc.IS | None = None
+    gram: PETSc.Mat | None = None
+    penalty: tuple[PETSc.Mat, PETSc.Mat] | None = None  # A and P
+
+
+def require_real_petsc() -> None:
+    """Raise an `IPMError` unless PETSc's numbers are those that the solver works with."""
+    if np.issubdtype(PETSc.ScalarType, np.complexfloating) or PETSc.RealType != np.float64:
+        raise IPMError("petsc_ipm needs a real, double precision PETSc: complex and other builds are not supported.")
+
+
+class Source:
+    """Finds the multipliers of a PC's operator, and keeps the last reading of it. It does not hold the PC or its DM."""
+
+    def __init__(self, pc: PETSc.PC, options: Options, inner: InnerOptions, hints: Hints, **form_hints: Callable):
+        (K, second), dm = pc.getOperators(), pc.getDM()
+        require_real_petsc()
+        if K.getSize()[0] != K.getSize()[1]:
+            raise IPMError(
+                f"The operator is not a saddle point system: its size is {K.getSize()}, which is not square."
+            )
+        self.options, self.inner, self.comm, self._hints = options, inner, K.comm.tompi4py(), hints
+        self._system: System | None = None
+        self.blocks: FormBlocks | None = None  # if forms give them
+        self.penalty: Penalty | None = None  # if it is a form, as far as is known
+        mat, forms = (K, None) if hints.penalty else _find_forms(K, second, dm, options, form_hints)
+        chosen = _multiplier_fields(mat, options, forms) if forms and not (hints.multipliers or hints.gram) else ()
+        self.forms, self.multiplier_fields, self.is_supplied = forms if chosen else None, chosen, bool(hints.penalty)
+        if forms and chosen:
+            fields, gram = _fields(forms), partial(_gram_of, [forms.gram(i) for i in chosen], K.comm)
+            rows = np.any([fields[i].rows for i in chosen], axis=0)
+            with suppress(Unsuitable):
+                self.blocks = FormBlocks(forms, chosen)
+                self.penalty = Penalty(self.blocks, options.chooses_rho)
+            self.K = MatAction(mat)
+            self.entries = Entries(partial(_entries, mat, forms), rows, fields, gram, forms.state, self.blocks)
+        else:
+            # Any PETSc preconditioner takes its entries from the second matrix when the first has none.
+            source = K if hints.penalty else next(filter(has_entries, (K, second)), mat if forms else None)
+            if source is None:
+                raise IPMError(
+                    f"The operator (of type {K.getType()}) can only be applied, so the solver needs your penalty "
+                    "operator: call setMultiplierIS() and setPenaltyOperator(A, P) on the Python context, or give an "
+                    "assembled preconditioning matrix."
+                )
+            self.K, self.entries = MatAction(source), self._find_entries(pc, source, forms)
+
+    def _find_entries(self, pc: PETSc.PC, source: PETSc.Mat, forms: Discretisation | None) -> Entries:
+        (K, second), hints, entries = pc.getOperators(), self._hints, partial(_entries, source, forms)
+        fields = _fields(forms) if forms and forms.sizes[1:] else known_fields(source, pc.getDM())
+        if (index_set := hints.multipliers or K.query("ipm_multipliers")) and not self.options.multiplier_fields:
+            rows = rows_of(index_set, K)
+        else:
+            rows = multiplier_rows(entries() if forms or has_entries(source) else K, fields, self.options)
+        given = hints.gram or K.query("ipm_gram")
+        is_in_second = not given and second != source and has_entries(second)
+        gram = partial(_gram_in, second, rows) if is_in_second else lambda: given
+        return Entries(entries, rows, fields, gram, partial(_state, second))
+
+    def is_for(self, K: PETSc.Mat, second: PETSc.Mat) -> bool:
+        """Return whether it is the source for these operators of a PC."""
+        return self.K.mat == K or (self.K.mat == second and not has_entries(K))
+
+    def sizes(self) -> sizes.Sizes:
+        """Estimate how large its matrices would be, without assembling any from a form."""
+        if self.forms:
+            return sizes.of_forms(self.forms, self.multiplier_fields, bool(self.penalty), self.comm)
+        return sizes.of_entries(self.entries.matrix(), self.entries.is_multiplier)
+
+    def outdate(self) -> None:
+        """Take note that the operator has changed."""
+        self._system = None
+
+    def _read(self, route: type[Route], *arguments: object) -> Route:
+        if not isinstance(self._system, route):
+            self._system = None
+            self._system = route(self.K, *arguments)  # type: ignore[arg-type]
+        return self._system
+
+    def read(self) -> System:
+        """Return the system by the fastest route that gives A + λP."""
+        if self.penalty:
+            return self.read_with_penalty()
+        if self.forms and self.forms.insists_on_penalty and not self._system:
+            warn(self.comm, "The penalty form given is not BᵀM⁻¹B for the inner product of Q, so it is not used.")
+        return self.read_entries()
+
+    def read_with_penalty(self) -> VariationalSystem:
+        """Return the system with its penalty form. If the check of that fails, drop it and raise `Unsuitable`."""
+        try:
+            return self._read(VariationalSystem, self.penalty)
+        except Unsuitable:
+            self.penalty = None
+            raise
+
+    def read_blocks(self) -> BlockSystem:
+        """Return the system from the forms of its blocks, or raise `Unsuitable`."""
+        return self._read(BlockSystem, self.blocks, self.options.chooses_rho)
+
+    def read_entries(self) -> AlgebraicSystem | SuppliedSystem:
+        """Return the system from the entries of K, or from those of the user's A and P."""
+        if penalty := self._hints.penalty:
+            return self._read(SuppliedSystem, self.entries.is_multiplier, *penalty, self._hints.gram)
+        return self._read(AlgebraicSystem, self.entries, self.options.chooses_rho, bool(self.forms))
+
+
+def _find_forms(
+    K: PETSc.Mat, second: PETSc.Mat, dm: PETSc.DM | None, options: Options, hints: dict[str, Callable]
+) -> tuple[PETSc.Mat, Discretisation | None]:
+    """Return the operator with its forms or, if it has neither forms nor entries, the second matrix with its own."""
+    for mat, (library, back_end) in product((K,) if has_entries(K) else (K, second), BACK_ENDS.items()):
+        find = import_module(back_end).find if library in sys.modules else None
+        if forms := find and find(mat, dm, options.prefix, has_entries(mat), **hints):
+            return mat, forms
+    return K, None
+
+
+def _entries(K: PETSc.Mat, forms: Discretisation | None) -> PETSc.Mat:
+    return to_aij(K if has_entries(K) else forms.form.matrix(), forms.dense_row) if forms else to_aij(K)
+
+
+def _fields(forms: Discretisation) -> list[Field]:
+    field_of_row = np.repeat(range(len(forms.sizes)), forms.sizes)
+    return [Field(name, field_of_row == i, forms.block_sizes[i]) for i, name in enumerate(forms.names)]
+
+
+def _multiplier_fields(K: PETSc.Mat, options: Options, forms: Discretisation) -> Fields:
+    if len(numbers := range(len(forms.sizes))) == 1:
+        return ()
+    # The form shows most zero blocks at no cost; the values show the rest.
+    may_couple = np.array([[forms.block((i,), (j,)) is not None for j in numbers] for i in numbers])
+    return tuple(multiplier_fields(K, _fields(forms), options, may_couple))
+
+
+def _state(second: PETSc.Mat) -> Array | None:
+    state = second.query("__SNES_latest_X")  # where a SNES last formed this Jacobian, which it leaves for PETSc's PCs
+    return values(state) if state and state.getSize() == second.getSize()[1] else None
+
+
+def _gram_in(preconditioning: PETSc.Mat, rows: Mask) -> PETSc.Mat | None:
+    """Return M from the (2,2) block of the preconditioning matrix, if that has a full diagonal."""
+    comm, index_set = preconditioning.comm.tompi4py(), matrices.index_set(preconditioning, rows)
+    block = to_aij(preconditioning).createSubMatrix(index_set, index_set)
+    diagonal = matrices.diagonal(block)
+    if anywhere(comm, (diagonal == 0) | ~np.isfinite(diagonal)):
+        return None
+    matrices.scale(block, np.sign(diagonal))
+    # A sparse block may be a singular approximation to the Schur complement; its diagonal is safe.
+    return block if BlockGram.from_matrix(block) else matrices.diagonal_matrix(np.abs(diagonal), comm)
+
+
+def _gram_of(grams: list[Form], comm: PETSc.Comm) -> PETSc.Mat:
+    blocks = [[M.matrix() if M is N else None for N in grams] for M in grams]
+    return PETSc.Mat().createNest(blocks, comm=comm) if grams[1:] else blocks[0][0]

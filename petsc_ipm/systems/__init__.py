@@ -1,1 +1,0 @@
-"""K, its split and scaling, M, and how to assemble A + λP. Nothing here solves."""
