@@ -47,7 +47,7 @@ def test_navier_stokes_takes_newtons_steps(layout):
 @pytest.mark.parametrize(("dimension", "cells"), [(2, 40), (3, 8)])
 def test_stabilised_equal_orders_are_split_exactly(dimension, cells, sign, layout):
     plugin, *_problems = against_lu(problems.stabilised, box(dimension, cells), layout, sign=sign)
-    assert plugin.iterations <= 3 and plugin._solver.system.sizes[1] == (cells + 1) ** dimension
+    assert plugin.iterations <= 3 and plugin._controller.held.current.system.sizes[1] == (cells + 1) ** dimension
 
 
 @ON_ALL
@@ -78,7 +78,7 @@ def test_default_factors_in_a_plane_and_iterates_in_space(create, cells):
 def test_inner_options_in_petsc_options_take_effect():
     options = {"ipm_pc_type": "lu", "ipm_pc_factor_mat_solver_type": "superlu_dist"}
     plugin, *_problems = against_lu(problems.darcy, box(2, 24), "blocked", options)
-    assert plugin._solver.inner.ksp.pc.getFactorSolverType() == "superlu_dist"
+    assert plugin._controller.held.current.inner.ksp.pc.getFactorSolverType() == "superlu_dist"
 
 
 @ON_ALL

@@ -143,7 +143,8 @@ def element_matrices(form: ufl.Form, parameters: dict[str, Any] | None) -> Itera
     # Loops over facets, subdomains or columns do not meet the cells in order, and are run in one go.
     in_order = not V.mesh().extruded and all(builder._iterset is V.mesh().cell_set for builder in builders)
     in_order = V.comm.allreduce(in_order and np.array_equal(order, np.arange(len(order))), MPI.LAND)
-    length = max(1, RUN_ENTRIES // math.prod(shape) if in_order else cells.node_set.total_size)
+    most = V.comm.allreduce(max(len(order), 1), MPI.MAX)
+    length = max(1, min(most, RUN_ENTRIES // math.prod(shape)) if in_order else cells.node_set.total_size)
     dat = op2.Dat(op2.Set(length, comm=V.comm) ** math.prod(shape))
     loops = [builder.into_slots(dat, cells) for builder in builders]
     if not in_order:
@@ -155,7 +156,7 @@ def element_matrices(form: ufl.Form, parameters: dict[str, Any] | None) -> Itera
         loop.global_to_local_begin()
         loop.global_to_local_end()
     matrices = dat.data.reshape(-1, *shape)
-    for start in range(0, V.comm.allreduce(max(len(order), 1), MPI.MAX), length):
+    for start in range(0, most, length):
         count = max(0, min(length, len(order) - start))
         matrices[:count] = 0
         for loop in loops:

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import IPMError
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import MatAction, values
+from petsc_ipm.linalg.arrays import MatAction, anywhere, values
 from petsc_ipm.linalg.entries import to_aij
 from petsc_ipm.pc import IPMPC
 
@@ -38,6 +38,9 @@ class BasisFreeSolver:
         M = to_aij(M) if M else matrices.diagonal_matrix(np.ones(values_here), comm)
         if A.getSize() != (D.getSize()[1],) * 2 or M.getSize() != (D.getSize()[0],) * 2:
             raise IPMError(f"The sizes of A {A.getSize()}, D {D.getSize()} and M {M.getSize()} do not fit together.")
+        sizes = A.getLocalSize() + M.getLocalSize()
+        if anywhere(comm, sizes != (unknowns_here,) * 2 + (values_here,) * 2):
+            raise IPMError("A and M must be split between ranks as the columns and the rows of D are.")
         D = to_aij(D)
         B = M.matMult(D)
         Bt = matrices.transposed(B)
@@ -63,6 +66,9 @@ class BasisFreeSolver:
         """
         if G and g:
             raise IPMError("Give either the functional G or its representative g, not both.")
+        sizes = [vec.getLocalSize() for vec in (F, u, p, G or g or p)]
+        if anywhere(F.comm.tompi4py(), sizes != [self._split] * 2 + [self._x.getLocalSize() - self._split] * 2):
+            raise IPMError("F and u must be split between ranks as the columns of D are, and p, G and g as its rows.")
         data = self._gram(values(g)) if g else values(G) if G else np.zeros(p.getLocalSize())
         self._b.setArray(np.concatenate([values(F), data]))
         self.plugin.setFirstStage(bool(G))

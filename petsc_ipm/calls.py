@@ -3,20 +3,24 @@
 import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple, TypeAlias
+from functools import cache
+from typing import TypeAlias
 
 from petsc4py import PETSc
 
 from petsc_ipm.linalg.arrays import anywhere
 
-_PETSC = ctypes.PyDLL(PETSc.__file__)  # the extension module, through which PETSc's own symbols are found
+_PETSC = ctypes.PyDLL(
+    PETSc.__file__
+)  # the extension module, through which PETSc's and the C library's symbols are found
+_SOLVES = b"KSPSolve", b"KSPSolveTranspose", b"KSPMatSolve", b"KSPMatSolveTranspose"
 
 Block: TypeAlias = PETSc.Vec | PETSc.Mat  # one column, or a batch
 
 
 def _call(name: str, *handles: int) -> int:
-    """Call a function on PETSc objects, and return what it puts in a last argument, if it has one."""
-    result = ctypes.c_int64(0)
+    """Call a function on PETSc objects, and return what it puts in a last argument if it is a getter."""
+    result = ctypes.c_size_t(0)
     if error := getattr(_PETSC, name)(*map(ctypes.c_void_p, handles), *[ctypes.byref(result)] * ("Get" in name)):
         raise PETSc.Error(error)
     return result.value
@@ -27,9 +31,22 @@ def is_lagged(pc: PETSc.PC) -> bool:
     return bool(_call("PCGetReusePreconditioner", pc.handle))
 
 
-def read_locks(b: PETSc.Vec) -> int:
-    """Return how many callers have lent a vector as read-only."""
-    return _call("VecLockGet", b.handle)
+@cache
+def _function_at(address: int) -> bytes | None:
+    info = (ctypes.c_char_p * 4)()  # a Dl_info, whose third member is the name
+    return info[2] if _PETSC.dladdr(ctypes.c_void_p(address), info) else None
+
+
+def _open_solves() -> list[bytes]:
+    """Return the KSP solves that are under way, innermost first. PETSc keeps their depth private: read the C stack."""
+    frames = (ctypes.c_void_p * 256)()
+    count = _PETSC.backtrace(frames, len(frames)) if hasattr(_PETSC, "backtrace") else 0
+    return [name for name in map(_function_at, frames[:count]) if name in _SOLVES]
+
+
+def is_nested() -> bool:
+    """Return whether the present solve works inside another, as a block of a fieldsplit does."""
+    return len(_open_solves()) > 1
 
 
 @contextmanager
@@ -48,40 +65,24 @@ def unwinding(pc: PETSc.PC, ksp: int | None, applied_to: PETSc.Vec | None = None
         raise
 
 
-class _Place(NamedTuple):
-    identity: int
-    start: int  # the address of this rank's entries
-    end: int | None  # that of the next batch, for a batch
-
-    @classmethod
-    def of(cls, block: Block) -> "_Place":
-        if isinstance(block, PETSc.Vec):
-            return cls(block.getId(), block.array_r.ctypes.data, None)
-        entries = block.getDenseArray(readonly=True)
-        size = block.getDenseLDA() * block.getSize()[1] * entries.itemsize
-        return cls(block.getId(), entries.ctypes.data, entries.ctypes.data + size)
-
-    def follows(self, last: "_Place") -> bool:
-        return self.start == last.end if self.end else self.identity == last.identity and self.start > last.start
-
-
 class Columns:
-    """``KSPMatSolve`` may solve by columns or batches, reports only the last, and does not say that they go together.
+    """``KSPMatSolve`` may solve by columns or by batches, and reports only the last.
 
-    A dense matrix lends each column in turn through one read-only Vec, and each batch begins where the last one ends.
-    Places are compared only within such a matrix, so where it lies in memory does not matter.
+    Within it, one Vec moves on through the columns of the solution, or each batch begins where the last one ends.
     """
 
     def __init__(self) -> None:
-        self._places: list[_Place] = []
-        self._reason = 0
+        self._reason, self._last = 0, (0, 0)
 
-    def worst(self, b: Block, x: Block, reason: int, is_lent: bool) -> int:
-        """Return this solve's reason, or that of an earlier column that failed. `is_lent` says b came read-only."""
-        before, self._places = self._places, [_Place.of(b), _Place.of(x)]
+    def worst(self, x: Block, reason: int) -> int:
+        """Return this solve's reason, or that of an earlier column of the same call that failed."""
+        (identity, place), is_vec = self._last, isinstance(x, PETSc.Vec)
+        entries = x.array_r if is_vec else x.getDenseArray(readonly=True)
+        start, size = entries.ctypes.data, 0 if is_vec else x.getDenseLDA() * x.getSize()[1] * entries.itemsize
+        self._last = x.getId(), start + size
         if self._reason < 0 < reason:
-            has_rows, follows = len(range(*b.getOwnershipRange())), all(map(_Place.follows, self._places, before))
-            if not anywhere(b.comm.tompi4py(), not is_lent or (has_rows and not follows)):
+            follows = (identity == x.getId() and start > place if is_vec else start == place) or not len(entries)
+            if not anywhere(x.comm.tompi4py(), not follows or any(b"Mat" not in name for name in _open_solves()[:1])):
                 return self._reason
         self._reason = reason
         return reason

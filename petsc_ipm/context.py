@@ -156,10 +156,10 @@ class Plugin:
             _print(owner, self._result.summary(options.prefix))
         return x
 
-    def _worst(self, b: Block, x: Block, reason: int, is_lent: bool) -> int:
+    def _worst(self, x: Block, reason: int) -> int:
         """Return this reason, or the failure of an earlier column of the same ``KSPMatSolve``."""
         self._columns = self._columns or Columns()
-        return self._columns.worst(b, x, reason, is_lent)
+        return self._columns.worst(x, reason)
 
     def _warn(self, owner: Owner) -> None:
         """Issue the last solve's warnings: last of all, since the user may have made them errors."""

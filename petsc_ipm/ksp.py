@@ -5,7 +5,7 @@ from functools import partial
 
 from petsc4py import PETSc
 
-from petsc_ipm.calls import read_locks, unwinding
+from petsc_ipm.calls import is_nested, unwinding
 from petsc_ipm.context import Owner, Plugin
 from petsc_ipm.convergence.stopping import Residuals
 from petsc_ipm.errors import Reason, SolveFailure
@@ -57,7 +57,7 @@ class IPMKSP(Plugin):
             ksp.monitor(solves, reduction * now.euclidean)
 
         ksp.pc.setType("none")
-        request = Request(transposed, values(x) if ksp.getInitialGuessNonzero() else None, (monitor,))
+        request = Request(transposed, values(x) if ksp.getInitialGuessNonzero() else None, (monitor,), is_nested())
         if self._read_options(ksp).inexact:
             request = request._replace(share=max(ksp.rtol, ksp.atol / (b.norm() or 1)))
         solution = self._solve(ksp, values(b), request)
@@ -68,7 +68,7 @@ class IPMKSP(Plugin):
         if null_space := (K.getTransposeNullSpace() if transposed else K.getNullSpace()):
             null_space.remove(x)
         ksp.setIterationNumber(self.iterations)
-        ksp.setConvergedReason(self._worst(b, x, self.reason, read_locks(b) > 1))  # One lock is this solve's.
+        ksp.setConvergedReason(self._worst(x, self.reason))
         self._warn(ksp)
 
     def _correct(self, ksp: PETSc.KSP, b: Array, x: Array, transposed: bool) -> None:
@@ -80,7 +80,7 @@ class IPMKSP(Plugin):
         r, result, target = b - K(x), self._result, ksp.rtol * norm(comm, b)
 
         def precondition(v: Array) -> Array:
-            dx = self._solve(ksp, v, Request(transposed, is_krylov_vector=True))
+            dx = self._solve(ksp, v, Request(transposed, is_nested=True))
             result.iterations += self.iterations
             if self.reason < 0:
                 raise SolveFailure(self.reason, self.message)

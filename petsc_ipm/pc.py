@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.calls import read_locks, unwinding
+from petsc_ipm.calls import is_nested, unwinding
 from petsc_ipm.context import Plugin
 from petsc_ipm.errors import Reason
 from petsc_ipm.iteration.result import Request
@@ -22,10 +22,8 @@ class IPMPC(Plugin):
     """
 
     _owner_kind = "pc"
-    # Of the KSP's solve that is under way: its handle, the locks that its right-hand side came with, whether it
-    # iterates, and whether this right-hand side is a later one of that iteration.
-    _ksp: int | None = None
-    _locks, _outer_iterates, _is_krylov_vector = 0, False, False
+    _ksp: int | None = None  # the handle of the one whose solve is under way
+    _is_nested = _outer_iterates = False  # whether this right-hand side, and the next, come from an outer iteration
 
     def setUp(self, pc: PETSc.PC) -> None:
         self._set_up(pc)
@@ -34,16 +32,16 @@ class IPMPC(Plugin):
         # PETSc would hold a failure of the last solve against this one.
         _report(pc, Reason.ITERATING)
         ksp.setConvergedReason(Reason.ITERATING)
-        self._ksp, self._locks, self._outer_iterates = (
+        self._ksp, self._is_nested, self._outer_iterates = (
             ksp.handle,
-            read_locks(b),
+            is_nested(),
             ksp.getType() not in ("preonly", "none"),
         )
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self._outer_iterates:
-            ksp.setConvergedReason(self._worst(b, x, ksp.getConvergedReason(), self._locks > 0))
-        self._ksp, self._outer_iterates, self._is_krylov_vector = None, False, False
+            ksp.setConvergedReason(self._worst(x, ksp.getConvergedReason()))
+        self._ksp, self._is_nested, self._outer_iterates = None, False, False
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._apply(pc, b, x, transposed=False)
@@ -60,17 +58,17 @@ class IPMPC(Plugin):
     def _apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
         with unwinding(pc, self._ksp, b):
             x.setArray(self._solution(pc, values(b), transposed))
-        self._is_krylov_vector = self._outer_iterates
+        self._is_nested |= self._outer_iterates
 
     def _apply_to_columns(self, pc: PETSc.PC, B: PETSc.Mat, X: PETSc.Mat, transposed: bool) -> None:
         reasons = []
         for b, x in zip(B.getDenseArray(readonly=True).T, X.getDenseArray().T, strict=True):
             x[:] = self._solution(pc, b, transposed)
             reasons.append(self.reason)
-        _report(pc, self._worst(B, X, min(reasons, default=Reason.CONVERGED_ITS), True))
+        _report(pc, self._worst(X, min(reasons, default=Reason.CONVERGED_ITS)))
 
     def _solution(self, pc: PETSc.PC, b: Array, transposed: bool) -> Array:
-        x = self._solve(pc, b, Request(transposed, is_krylov_vector=self._is_krylov_vector))
+        x = self._solve(pc, b, Request(transposed, is_nested=self._is_nested))
         _report(pc, self.reason)
         self._warn(pc)
         # An outer Krylov method notices a failed PC only by a norm that is not finite.

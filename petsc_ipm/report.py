@@ -52,7 +52,10 @@ def view(viewer: PETSc.Viewer, options: Options, controller: Controller | None, 
         rate, beta, error = ("unknown" if x is None else f"{x:.3g}" for x in estimates)
         lines += [f"estimates: contraction rate {rate}, inf-sup constant {beta}, relative error in u {error}"]
     lines += [f"so far: {totals.solves} solves, {totals.steps} steps, {totals.factorisations} factorisations"]
-    decided: dict[str, object] = {"max_it": step_limit(options, pc.grade if pc else Grade.EXACT), "tol1": options.first_tolerance}
+    decided: dict[str, object] = {
+        "max_it": step_limit(options, pc.grade if pc else Grade.EXACT),
+        "tol1": options.first_tolerance,
+    }
     if controller and pc and (source := controller.held.source):
         lines += decisions(controller, result)
         fields = tuple(map(str, source.multiplier_fields)) or None

@@ -10,11 +10,11 @@ import petsctools
 import pytest
 import scipy.linalg
 from petsc4py import PETSc
-from petsc_ipm.system.source import Hints, Source
 
 from petsc_ipm import IPMError, IPMWarning
 from petsc_ipm.convergence.stopping import Residuals
 from petsc_ipm.options import InnerOptions, Options
+from petsc_ipm.system.source import Hints, Source
 
 PC = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "petsc_ipm.IPMPC"}
 KSP = {"ksp_type": "python", "ksp_python_type": "petsc_ipm.IPMKSP"}
@@ -99,10 +99,6 @@ def as_vec(array, like):
 
 def plugin_of(ksp):
     return (ksp if ksp.getType() == "python" else ksp.pc).getPythonContext()
-
-
-def preconditioner_of(plugin):
-    return plugin._controller.held.current
 
 
 def attempts_of(plugin):

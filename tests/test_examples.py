@@ -19,7 +19,7 @@ def test_demo_on_two_ranks(tmp_path):
 
 def test_flow_round_spheres_turns_to_multigrid_by_itself(tmp_path):
     output = run("examples/spheres.py", "--refine", 0, "-ksp_view", cwd=tmp_path, ranks=2)
-    assert "kind: iterative, as a factorisation" in output
+    assert "preconditioner: multigrid on A through P1, as " in output
     assert number(output, "CONVERGED_RTOL iterations") <= 115
     assert number(output, "Inflow") == pytest.approx(4 / 9, rel=1e-4)
     assert abs(number(output, "less outflow")) < 1e-11

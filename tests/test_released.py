@@ -1,16 +1,18 @@
-"""The names, arguments, options and presets that have been released. Add to these lists; never take from them."""
+"""The names, arguments, options and presets released in 0f71124 and d637374. Add to these lists; never take from them."""
 
 import inspect
 from importlib import import_module
 
 import numpy as np
 import pytest
-from dense import KSP, PC, Saddle, Solver, as_mat, relative
+from dense import KSP, PC, Saddle, Solver, as_mat, gathered, nest, relative, view_of
 from petsc4py import PETSc
 from programs import run
+from scipy.io import mmwrite
 
 import petsc_ipm
 import petscrc
+from petsc_ipm.command.reading import read_problem
 
 SIGNATURES = {
     "petsc_ipm.BasisFreeSolver": "A D M= * solver_parameters= options_prefix=",
@@ -29,6 +31,7 @@ SIGNATURES = {
             ".setMultiplierIS": "self multipliers",
             ".setGramMatrix": "self M",
             ".setPenaltyOperator": "self A P",
+            ".setFirstStage": "self project",
         }.items()
     },
 }
@@ -46,7 +49,7 @@ OPTIONS = {
     "tol1": [1e-12],
     "max_it": [20],
     "its": [4],
-    "acceleration": ["auto", "none", "cg", "gmres"],
+    "acceleration": ["auto", "none", "cg", "gmres", "fgmres"],
     "inner": ["auto", "direct", "iterative"],
     "reuse": ["auto", "never"],
     "inexact": ["false"],
@@ -104,6 +107,52 @@ def test_option_is_read_and_the_system_solved(name, value, base, owner):
         saddle.solver({option: "nonsense"}, base)
 
 
+def test_ksp_takes_inexact_and_a_nest_takes_its_multiplier_fields():
+    saddle = Saddle.random(0)
+    K, order = nest([[saddle.A, saddle.B.T], [saddle.B, None]])
+    solver = Solver(K, {"ksp_ipm_inexact": None, "ksp_rtol": 1e-12, "ksp_ipm_multiplier_fields": 1}, KSP)
+    assert relative(solver(saddle.b), np.linalg.solve(saddle.K[order][:, order], saddle.b)) < 1e-9
+    assert solver.plugin.backward_error is None
+
+
+@pytest.mark.parametrize(
+    ("inner", "option", "value", "shown"),
+    [
+        ("direct", "ipm_pc_precision", "single", "in single precision"),
+        ("direct", "ipm_mat_mumps_icntl_14", 77, "inner solver: cholesky"),
+        ("iterative", "ipm_pc_type", "lu", "inner solver: lu"),
+        ("iterative", "ipm_mg_coarse_pc_type", "svd", "type: svd"),
+    ],
+)
+def test_inner_options_keep_their_prefixes(inner, option, value, shown, tmp_path):
+    saddle = Saddle.random(0)
+    solver = saddle.solver({"pc_ipm_inner": inner, option: value})
+    assert relative(solver(saddle.b), np.linalg.solve(saddle.K, saddle.b)) < 1e-8
+    assert shown in view_of(solver.ksp, tmp_path)
+
+
+def test_command_keeps_its_flags_and_its_reader(tmp_path):
+    saddle = Saddle.random(0)
+    mmwrite(tmp_path / "K.mtx", saddle.K)
+    np.savetxt(tmp_path / "b.txt", saddle.b)
+    run(
+        "python",
+        "-m",
+        "petsc_ipm",
+        "K.mtx",
+        "b.txt",
+        "--compare",
+        "--output",
+        "x.txt",
+        "-lu_mat_mumps_icntl_14",
+        50,
+        cwd=tmp_path,
+    )
+    assert relative(np.loadtxt(tmp_path / "x.txt"), np.linalg.solve(saddle.K, saddle.b)) < 1e-9
+    K, b, *_ = read_problem(tmp_path / "K.mtx", tmp_path / "b.txt", PETSc.COMM_WORLD.tompi4py())
+    assert relative(gathered(K), saddle.K) < 1e-15 and relative(gathered(b), saddle.b) < 1e-15
+
+
 def test_hints_composed_on_the_matrix_are_used():
     saddle = Saddle.random(0)
     solver = Solver(saddle.K, {"pc_ipm_rho": 2, "pc_ipm_its": 2})
@@ -120,6 +169,9 @@ def test_log_events_keep_their_names():
     before = [event.getPerfInfo()["count"] for event in events]
     Saddle.random(0).solver({"pc_ipm_its": 1})(np.ones(19))
     assert [event.getPerfInfo()["count"] for event in events] == [count + 1 for count in before]
+    tests = PETSc.Log.Event("IPMVerdict").getPerfInfo()["count"]
+    Saddle.random(0).solver()(np.ones(19))
+    assert PETSc.Log.Event("IPMVerdict").getPerfInfo()["count"] > tests
 
 
 @pytest.mark.parametrize("name", ["direct", "multigrid", "hcurl", "matfree", "newton", "iterative"])

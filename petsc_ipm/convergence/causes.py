@@ -2,12 +2,11 @@
 
 from math import inf
 
-from petsc_ipm.convergence.stopping import Residuals, StoppingTest
+from petsc_ipm.convergence.stopping import HEALTHY, Residuals, StoppingTest
 from petsc_ipm.options import Options
 
 NEARLY_SINGULAR = 1e-7  # an inf-sup constant, relative to its natural size, that is worth a warning
 NEARLY_SINGULAR_ANGLE = 3e-8  # about √ε: the square of a smaller inf-sup constant is lost to rounding
-HEALTHY = 1e-2  # one that is no cause of trouble: a mesh of fair quality has more
 SMALL_RATIO = 100  # of ρ to its natural size, below which even a healthy constraint takes many steps
 HIGHEST_RATIO = 1e13  # of λ to its natural size: beyond it, fewer than three digits of A survive in A + λP
 SLOW_RATE = 0.05  # a step that gains less than this factor is slower than GMRES on the multiplier
@@ -76,6 +75,15 @@ def unconfirmed(plain: float) -> str:
     return (
         "The answer could not be confirmed. The matrix is badly scaled, and in rows whose terms seem to vanish the "
         f"residual is {plain:.0e} of those terms. It is right if they do vanish."
+    )
+
+
+def hidden_error(test: StoppingTest, now: Residuals) -> str:
+    """Return the warning for an answer whose residuals are at rounding level, but whose error need not be."""
+    return (
+        f"The relative error in u may be {test.error(now):.0e}: rounding has stopped the steps, and the inf-sup "
+        f"constant is only {test.inf_sup or 0:.1e}. A weak layer or a thin domain under a large pressure does that. "
+        "Subtract the known part of p, such as the hydrostatic one."
     )
 
 

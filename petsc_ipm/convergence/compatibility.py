@@ -27,16 +27,15 @@ class IncompatiblePart:
         self.outside, self.functional = outside, system.gram.mult(outside)
         self.square = abs(dot(system.comm, outside, self.functional))
         self.size = unit * self.square**0.5  # in Q, and in the user's units
-        self._may_be_rounding = system.scale**0.5 * self.size <= MAGNIFIED_ROUNDING * now.data
         self._state = None if (state := system.state()) is None else state[system.u] / unit
 
-    def is_negligible(self, test: StoppingTest, is_krylov_vector: bool) -> bool:
+    def is_negligible(self, test: StoppingTest, is_nested: bool) -> bool:
         """Return whether it is the rounding of the state or of an outer iteration, or too small to matter."""
         system, now, root = self._system, self._now, self._system.scale**0.5
         state = 0.0 if self._state is None else norm(system.comm, system.weights.size * self._state)
         if root * self.square**0.5 <= STALLED_ROUNDING * EPS * state:
             return True
-        if is_krylov_vector and self._may_be_rounding:
+        if is_nested and root * self.size <= MAGNIFIED_ROUNDING * now.data:
             return True
         if root * self.size > max(STALLED_ROUNDING * now.constraint_noise, test.rtol * now.reference):
             return False
@@ -48,9 +47,7 @@ class IncompatiblePart:
         system = self._system
         # For a constant part this is the net flux over the sum of the fluxes' magnitudes.
         share = self.square / largest(system.comm, self.outside) / (self._whole() or np.inf)
-        # Inside another solver the figure would differ at each application, and so would not be held back.
-        size = f"below {MAGNIFIED_ROUNDING:.0e} of the data" if self._may_be_rounding else f"of norm {self.size:.2e}"
-        seen = f"Incompatible data: the constraint's right-hand side has a part {size}"
+        seen = f"Incompatible data: the constraint's right-hand side has a part of norm {self.size:.2e}"
         if share > GROSS and self.size * system.scale**0.5 > HARMLESS * self._now.energy:
             raise SolveFailure(
                 Reason.DIVERGED_BREAKDOWN,

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 CONSTRAINT_MARGIN = 1e-3
 # Once a small inf-sup constant is known, the error that it implies is held to this multiple of rtol.
 ERROR_ALLOWANCE = 100
+# If rounding stops the steps short of that by this factor more, the answer is in doubt.
+DOUBTFUL_ERROR = 10
+HEALTHY = 1e-2  # an inf-sup constant, over its natural size, that causes no trouble: a mesh of fair quality has more
 # Multiples of the estimated rounding level: what to aim for, and what to accept once progress stops.
 ROUNDING, STALLED_ROUNDING = 4, 300
 # The most rounding to accept, relative to the data: an iterate that has blown up raises its own rounding level.
@@ -110,6 +113,12 @@ class StoppingTest:
             now.constraint <= self.rtol * now.data if self.absolute is None else now.constraint_norm < self.absolute
         )
         return is_met and now.primal <= self.rtol * now.data
+
+    def hides_error(self, now: Residuals) -> bool:
+        """Return whether a slow mode may hide an error in u that neither rtol nor the rounding of the data excuses."""
+        excused = max(DOUBTFUL_ERROR * self.backward_tolerance * now.energy, now.primal_noise)
+        u_vanishes, beta = now.energy <= STALLED_ROUNDING * now.primal_noise, self.relative_inf_sup
+        return self.absolute is None and beta <= HEALTHY and not u_vanishes and now.constraint / beta > excused
 
     def error(self, now: Residuals) -> float:
         """Estimate the relative error of u in the energy norm, as ‖Du − g‖/β plus the share of the other residual."""

@@ -18,7 +18,7 @@ class Request(NamedTuple):
     guess: Array | None = None
     # Each is given the count of inner solves, the solution so far, what a stage observes, and whether it is the first.
     monitors: tuple[Callable[[int, Array, Residuals, float, bool], None], ...] = ()
-    is_krylov_vector: bool = False  # whether the right-hand side comes from an outer iteration, and not from the user
+    is_nested: bool = False  # whether the right-hand side comes from an outer iteration, and not from the user
     share: float | None = None  # of the residual that an inexact solve may leave
     project: bool | None = None  # see `setFirstStage`
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from petsc_ipm.convergence.causes import STUCK_CYCLES, caveat, nearly_singular, unconfirmed
+from petsc_ipm.convergence.causes import STUCK_CYCLES, caveat, hidden_error, nearly_singular, unconfirmed
 from petsc_ipm.convergence.compatibility import PROJECTION_ERROR, IncompatiblePart
 from petsc_ipm.convergence.inexact import Forcing
 from petsc_ipm.convergence.stopping import ROUNDING, STALLED_ROUNDING, Residuals
@@ -90,7 +90,7 @@ class Solve:
             given, first_p = b.copy(), self._x[system.p].copy()
             b[system.p] -= system.gram.mult(net := null.part(system, constant * may_project, b[system.p]))
         # The right-hand sides of an outer Krylov method are orthogonal, so earlier ones are no guide.
-        history = terms.history if not request.is_krylov_vector and request.guess is None else None
+        history = terms.history if not request.is_nested and request.guess is None else None
         guess = history.guess(system, b) if history and terms.start is None else None
         result.has_leaned = bool(guess or (terms.history and terms.history.basis))
         role = Role(False, request.transposed, options.tol2, self._unit, forcing=self._forcing())
@@ -113,24 +113,18 @@ class Solve:
     def _qualify(self, stage: Stage) -> None:
         """Note what the user should know of an answer, and whether a better preconditioner should confirm it."""
         system, result, found, grade = self._system, self._result, stage.found, self._pc.plan.grade
-        has_doubts = stage.steering.acceptance.has_doubts
+        test, now, has_doubts = stage.test, stage.now, stage.steering.acceptance.has_doubts
         if grade is not Grade.DIRECT:
-            result.is_nearly_singular = bool(nearly_singular(stage.test, stage.now))
-            result.warnings += filter(None, [caveat(self._options, stage.test, stage.now, system.nearest_singular())])
-            if (
-                has_doubts
-                and found
-                and found.plain > stage.test.backward_tolerance
-                and system.fair_spread < FAIR_SPREAD
-            ):
+            result.is_nearly_singular = bool(nearly_singular(test, now))
+            result.warnings += filter(None, [caveat(self._options, test, now, system.nearest_singular())])
+            if has_doubts and found and found.plain > test.backward_tolerance and system.fair_spread < FAIR_SPREAD:
                 result.doubt = unconfirmed(found.plain)
-            # In a poor scaling, a constraint that merely seems nearly singular or incompatible is no better.
-            has_doubts |= not (system.is_well_scaled or self._request.project) and bool(
-                result.warnings or result.is_projected
-            )
-            has_doubts |= (self._has_rough_projection and bool(result.warnings)) or (
-                result.is_nearly_singular and grade < Grade.EXACT
-            )
+            elif found and test.hides_error(now) and not result.warnings:
+                result.doubt, has_doubts = hidden_error(test, now), True
+            # In a poor scaling or under rough steps, a constraint may merely seem nearly singular or incompatible.
+            is_unsure = not (system.is_well_scaled or self._request.project)
+            has_doubts |= (is_unsure or self._has_rough_projection) and bool(result.warnings)
+            has_doubts |= (is_unsure and result.is_projected) or (result.is_nearly_singular and grade < Grade.EXACT)
         if has_doubts:
             result.trouble = Trouble.DOUBTFUL
 
@@ -198,7 +192,7 @@ class Solve:
         result.is_projected = True
         result.decisions.append(f"removed from the constraint's data: a part of norm {part.size:.2e}")
         # A later projection only removes what an inexact first one left.
-        if result.warnings or part.is_negligible(stage.test, self._request.is_krylov_vector):
+        if result.warnings or part.is_negligible(stage.test, self._request.is_nested):
             return
         if self._is_multigrid and not self._system.is_well_scaled:
             raise SolveFailure(Reason.DIVERGED_BREAKDOWN, STUCK_CYCLES)

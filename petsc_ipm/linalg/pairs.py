@@ -36,7 +36,10 @@ class Pairs:
         return (matrices.row_sums(self.starts, self.entries != 0) == 0) & (self.diagonal != 0)
 
     def matrix(self, entries: Array) -> PETSc.Mat:
-        """Return a matrix with this pattern, which may take over the entries and lasts until `destroy`."""
+        """Return a matrix with this pattern, which may take over the entries and lasts until `destroy`.
+
+        Never change its pattern: PETSc would swap its header, and lose petsc4py's reference to the arrays for good.
+        """
         csr = self.starts, self._columns, entries
         if self.comm.size == 1:  # Only there can PETSc use the arrays as they are, and not insert row by row.
             self._mats.append(PETSc.Mat().createAIJWithArrays(self._sizes, csr, comm=self.comm))

@@ -145,8 +145,8 @@ def _row_factors(pairs: Pairs, size: Array, is_multiplier: Mask) -> Array:
     weights = np.abs(pairs.entries * pairs.spread(inverse(size)) * pairs.mirrored * pairs.at_columns(inverse(size)))
     weights[pairs.spread(is_multiplier) == pairs.at_columns(1.0 * is_multiplier)] *= WEIGHT_OF_A
     logs = np.log(np.abs(np.divide(pairs.mirrored, pairs.entries, out=np.ones(len(weights)), where=weights > 0)))
-    graph, degree = pairs.matrix(-weights), matrices.row_sums(starts, weights) + NEGLIGIBLE_WEIGHT
-    graph.axpy(1.0, matrices.diagonal_matrix(degree, comm), matrices.DIFFERENT)
+    graph = matrices.diagonal_matrix(degree := matrices.row_sums(starts, weights) + NEGLIGIBLE_WEIGHT, comm)
+    graph.axpy(-1.0, pairs.matrix(weights), matrices.DIFFERENT)
     wanted = matrices.row_sums(starts, weights * logs)
     b, t = as_vec(wanted, comm), as_vec(is_multiplier * wanted / degree, comm)
     if not anywhere(comm, np.abs(wanted - values(graph * t)) > LOPSIDED * (degree + WEIGHT_OF_A)):

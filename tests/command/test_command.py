@@ -50,7 +50,7 @@ def test_krylov_method_on_a_random_load(folder):
     words = "K.mtx -ksp_type python -ksp_python_type petsc_ipm.IPMKSP -ksp_ipm_inexact -ksp_rtol 1e-9"
     output = run(*COMMAND, *words.split(), cwd=folder)
     assert "is no option" not in output
-    assert "load: the matrix times a random vector" in output and number(output, "relative residual") < 1e-9
+    assert "right-hand side: the matrix times a random vector" in output and number(output, "relative residual") < 1e-9
 
 
 def test_system_with_no_solution_fails_and_writes_nothing(folder):

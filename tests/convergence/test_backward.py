@@ -1,4 +1,4 @@
-"""The backward error, against its definition, and the verdict that rests on it."""
+"""The backward error, against its definition, and the test that rests on it."""
 
 from contextlib import nullcontext
 
@@ -7,14 +7,14 @@ import pytest
 from awkward import staggered
 from dense import KSP, PC, Saddle, Solver, apply_only, as_mat, backward_error, local, nest, relative, view_of, warns
 
-from petsc_ipm.convergence.backward import BackwardError
+from petsc_ipm.convergence.backward import BackwardErrorTest
 
 
 def measured(saddle, K, x, b, transposed=False):
     system = saddle.system(K=K)
     x, b = local(x, system.K.mat), local(b, system.K.mat)
     x, b = (x / system.row_scale, b) if transposed else (x, system.row_scale * b)
-    return BackwardError(system, transposed)(x, b, b - system.apply(x, transposed)).error
+    return BackwardErrorTest(system, transposed)(x, b, b - system.apply(x, transposed)).error
 
 
 @pytest.mark.parametrize("transposed", [False, True])
@@ -90,7 +90,7 @@ def test_steps_go_on_where_the_norms_are_blind(tmp_path):
 
 
 @pytest.mark.parallel([1, 3])
-def test_fixed_steps_get_no_verdict():
+def test_fixed_steps_get_no_backward_error():
     solver = Saddle.random(0).solver({"pc_ipm_its": 1, "pc_ipm_rho": 1})
     solver(np.ones(19))
     assert (solver.plugin.iterations, solver.reason > 0, solver.plugin.backward_error) == (1, True, None)
@@ -105,7 +105,7 @@ def test_absolute_tolerance_stops_at_the_papers_iterate(load):
     solver = saddle.solver({"pc_ipm_rho": 2, "pc_ipm_tol2": 1e-3 * load, "pc_ipm_acceleration": "none"})
     solver(load * saddle.b)
     np.testing.assert_allclose(np.array(solver.plugin.history) / load, norms[: np.argmax(norms < 1e-3) + 1], rtol=1e-8)
-    assert solver.plugin.backward_error > 1e-8
+    assert solver.plugin.backward_error <= 1e-8  # The constraint's rows answer to tol2 alone.
 
 
 @pytest.mark.parallel([1, 3])
@@ -117,8 +117,8 @@ def test_loose_tolerance_saves_steps():
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("inner", [{}, {"ipm_pc_type": "cholesky"}], ids=["last resort", "none"])
-def test_vanishing_rows_in_wild_units_are_confirmed_by_the_last_resort_or_else_reported(inner):
+@pytest.mark.parametrize("inner", [{}, {"ipm_pc_type": "cholesky"}], ids=["direct fallback", "none"])
+def test_vanishing_rows_in_wild_units_are_confirmed_by_lu_or_else_reported(inner):
     A, B = staggered(4)
     K, x = (
         np.block([[np.diag(np.diag(A)), B.T], [B, np.zeros((16, 16))]]),

@@ -1,11 +1,11 @@
-"""The gauge and the stopping test, on iterates that no solver made."""
+"""The norms and the stopping test, on iterates that no solver made."""
 
 import numpy as np
 import pytest
 from dense import Saddle, local, residuals
 
 from petsc_ipm.convergence.causes import caveat, likely_cause
-from petsc_ipm.convergence.norms import Gauge
+from petsc_ipm.convergence.norms import Norms
 from petsc_ipm.convergence.stopping import StoppingTest
 from petsc_ipm.options import Options
 
@@ -13,11 +13,11 @@ from petsc_ipm.options import Options
 def measured(saddle, x):
     system = saddle.system()
     b, x = local(saddle.b, system.K.mat), local(x, system.K.mat)
-    return Gauge(system, b)(x, b - system.apply(x), 1.0), StoppingTest(system.scale, 1e-10, None)
+    return Norms(system, b)(x, b - system.apply(x), 1.0), StoppingTest(system.scale, 1e-10, None)
 
 
 @pytest.mark.parallel([1, 3])
-def test_gauge_gives_the_defect_in_q_and_the_euclidean_residual():
+def test_norms_give_the_constraint_residual_in_q_and_the_euclidean_residual():
     saddle, x = Saddle.random(0), np.random.default_rng(0).normal(size=19)
     now, r = measured(saddle, x)[0], saddle.b - saddle.K @ x
     assert now.constraint_norm == pytest.approx(np.sqrt(r[14:] @ np.linalg.solve(saddle.M, r[14:])))

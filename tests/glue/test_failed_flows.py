@@ -102,7 +102,7 @@ def test_mumps_gets_more_workspace():
     expected = vector(problem.w.sub(0))
     plugin = problem.solve({"ipm_mat_mumps_icntl_14": -90})
     assert relative(vector(problem.w.sub(0)), expected) < 1e-9
-    assert plugin._solver.inner.ksp.pc.getFactorMatrix().getMumpsIcntl(14) > 0
+    assert plugin._controller.held.current.inner.ksp.pc.getFactorMatrix().getMumpsIcntl(14) > 0
 
 
 def leaking(W, size):

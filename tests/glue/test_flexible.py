@@ -101,7 +101,7 @@ def test_lambda_zero_factors_a_alone(pair):
     assert max(problem.errors()) < 1e-8
     saddle, u, _ = problem.saddle()
     free = u[~problem.is_multiplier()]
-    assert relative(gathered(plugin._solver.inner.matrix)[free][:, free], saddle.A) < 1e-13
+    assert relative(gathered(plugin._controller.held.current.inner.matrix)[free][:, free], saddle.A) < 1e-13
 
 
 @pytest.mark.parametrize("inner", [{}, {"ipm_ksp_type": "preonly", "ipm_pc_type": "mg"}], ids=["direct", "one cycle"])

@@ -15,7 +15,7 @@ from firedrake_glue.cells import cell_nodes
 def solves(problem, multipliers):
     """Solve on the assembled matrix, and compare each kind of unknown with a dense solve."""
     plugin = problem.solve({"mat_type": "aij"})
-    assert plugin._solver.system.multiplier_fields == multipliers
+    assert plugin._controller.held.source.multiplier_fields == multipliers
     assert plugin.factorisations == 1
     assert max(problem.errors_in_general()) < 1e-8
 
@@ -36,7 +36,7 @@ def test_runge_kutta_stages_indexed_through_a_tensor_have_a_pressure_each():
         dt.assign(step)
         for field in 1, 3:
             exact.sub(field).assign(random_function(Q, field) / step)
-        assert problem.solve({"mat_type": "aij"})._solver.system.multiplier_fields == (1, 3)
+        assert problem.solve({"mat_type": "aij"})._controller.held.source.multiplier_fields == (1, 3)
         assert max(relative(vector(problem.w.sub(i)), vector(exact.sub(i))) for i in range(4)) < 1e-10
 
 

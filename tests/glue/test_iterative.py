@@ -1,4 +1,4 @@
-"""The iterative kind on forms, with no mesh hierarchy."""
+"""Multigrid on forms, with no mesh hierarchy."""
 
 import numpy as np
 import pytest
@@ -26,7 +26,7 @@ def enclosed(problem):
 PROBLEMS = {
     "taylor-hood": (lambda mesh: stokes(taylor_hood(mesh)), "through P1", 65),
     "alfeld": (lambda mesh: stokes(alfeld(mesh)), "two-weight penalty", 60),
-    "darcy": (lambda mesh: darcy(raviart_thomas(mesh), 1e-12), "hybridised", 30),
+    "darcy": (lambda mesh: darcy(raviart_thomas(mesh), 1e-12), "hybridised system", 30),
 }
 
 
@@ -50,7 +50,7 @@ def test_each_method_matches_dense_solve(name, cells, tmp_path):
     assert max(problem.errors()) < 1e-8
     assert (plugin.backward_error < 1e-8, len(plugin.history)) == (True, plugin.iterations)
     view = view_of(problem.last.snes.ksp, tmp_path)
-    assert "kind: iterative, as it was asked for" in view and method in view and "mumps" not in view.lower()
+    assert f"{method}, as it was asked for" in view and "mumps" not in view.lower()
 
 
 @pytest.mark.parallel([1, 3])

@@ -1,14 +1,14 @@
 """Nothing piles up."""
 
 import gc
-import os
 import weakref
-from pathlib import Path
 
 import pytest
 from dense import KSP, PC, plugin_of
 from firedrake import *
-from mixed import scott_vogelius, stokes
+from mixed import scott_vogelius, stokes, swirl, taylor_hood
+
+from petsc_ipm.machine import memory_in_use
 
 
 def collect():
@@ -37,10 +37,6 @@ def test_dropped_solvers_are_freed_with_their_meshes(base, pressure):
     assert [reference() for reference in references] == [None] * 3
 
 
-def resident_bytes():
-    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-
-
 @pytest.mark.parallel([1, 3])
 def test_memory_stays_flat_over_a_thousand_solves():
     problem = stokes(scott_vogelius(UnitSquareMesh(3, 3)))
@@ -52,7 +48,7 @@ def test_memory_stays_flat_over_a_thousand_solves():
         for solves in 50, 1000:
             for _ in range(solves):
                 ksp.solve(b, x)
-            sizes.append(resident_bytes())
+            sizes.append(memory_in_use())
     assert ksp.getConvergedReason() > 0
     assert sizes[1] - sizes[0] < 1e6  # a quarter of one vector a solve
 
@@ -66,6 +62,30 @@ def test_memory_stays_flat_while_the_operator_changes():
             nu.assign((1 + step % 25 / 1000) * (1 + 9 * (step // 25 % 2)))
             solver.solve()
         collect()
-        sizes.append(resident_bytes())
+        sizes.append(memory_in_use())
     assert 12 <= plugin_of(solver.snes.ksp).factorisations <= 36
     assert sizes[1] - sizes[0] < 1e6
+
+
+@pytest.mark.parametrize("pair", [scott_vogelius, taylor_hood])
+def test_memory_stays_flat_over_a_thousand_rebuilds(pair):
+    W, nu = pair(UnitSquareMesh(3, 3)), Constant(1.0)
+    solver, sizes = (
+        stokes(W, nu, wind=swirl(W, 10.0) if pair is taylor_hood else None).solver({"pc_ipm_reuse": "never"}),
+        [],
+    )
+    solver.solve()
+    ksp = solver.snes.ksp
+    x, b = (K := ksp.getOperators()[0]).createVecs()
+    x.setRandom()
+    for rebuilds in 100, 1000:
+        for step in range(rebuilds):
+            nu.assign(1 if step % 2 else 10)
+            K.assemble()
+            K.mult(x, b)
+            ksp.solve(b, x)
+            if step % 100 == 0:
+                gc.collect()  # for Firedrake's function spaces, as Python does unless tests have slowed its collector
+        sizes.append(memory_in_use())
+    assert plugin_of(ksp).factorisations == 1101 and ksp.getConvergedReason() > 0
+    assert sizes[1] - sizes[0] < 2e6  # two kilobytes a rebuild, where K has over fifty

@@ -32,7 +32,7 @@ def test_preset_matches_dense_solve(preset):
 
 def test_matfree_preset_assembles_only_the_coarsest_operator():
     cycle = stokes(W := scott_vogelius(refined(2)))
-    pc = cycle.solve(petscrc.parameters("matfree"))._solver.inner.ksp.pc
+    pc = cycle.solve(petscrc.parameters("matfree"))._controller.held.current.inner.ksp.pc
     operators = [pc.getMGSmoother(level).getOperators() for level in range(3)]
     assert [{mat.getType() for mat in pair} for pair in operators] == [{"seqaij"}, {"python"}, {"python"}]
     assert operators[2][0].getSize()[0] == W[0].dim()

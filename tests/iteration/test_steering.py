@@ -1,61 +1,72 @@
 """The choice of driver and remedy, from made-up residuals."""
 
+from math import inf
+
 import pytest
 from dense import residuals
-from petsc_ipm.strategy.course import Course, Move
-from petsc_ipm.strategy.setup import Strategy, Traits
 
 from petsc_ipm.convergence.stopping import StoppingTest
-from petsc_ipm.errors import Reason, SolveFailure
+from petsc_ipm.errors import Reason, SolveFailure, Trouble
 from petsc_ipm.iteration.krylov import Cycle
-from petsc_ipm.options import InnerOptions, Options
+from petsc_ipm.iteration.steering import Move, Steering
+from petsc_ipm.options import Options
+from petsc_ipm.preconditioners.base import Grade, Traits
 
-ONE_CYCLE = InnerOptions(ksp_type="preonly", pc_type="mg")
-START = residuals(1.0, 0.0)
+ITERATIVE = {"inexactness": "is iterative"}
+ONE_CYCLE = ITERATIVE | {"is_accurate": False}
+START, LARGER_RHO = residuals(1.0, 0.0), "a larger rho"
 
 
-def course_for(inner=None, error=1e-9, may_project=False, **given):
+def steering_for(inner=None, may_project=False, budget=inf, room=inf, **given):
     options = Options(**given)
-    strategy = Strategy(options, inner or InnerOptions())
-    strategy.settle(Traits(), lambda plan: error)
-    return Course(strategy, options, StoppingTest(1.0, options.rtol, options.tol2), may_project)
+    rho = options.rho or (1e4 if inner is ONE_CYCLE else 1e6)
+    lam = rho if options.lam is None else options.lam
+    traits = Traits(lam, rho, lam, headroom=0 if inner is ONE_CYCLE else 1e6)._replace(**inner or {})
+    return Steering(traits, options, StoppingTest(1.0, options.rtol, options.tol2), may_project, budget, lambda: room)
 
 
-def moves(course, *iterates):
-    return [course.next_move(now, solves) for solves, now in enumerate([START, *iterates])]
+def move_or_repair(steering, now, solves):
+    try:
+        return steering.next_move(now, solves)
+    except SolveFailure as failure:
+        if not failure.repairs:
+            raise
+        return failure.repairs[0].name
+
+
+def moves(steering, *iterates):
+    return [move_or_repair(steering, now, solves) for solves, now in enumerate([START, *iterates])]
 
 
 def falling(rate, steps):
-    """Iterates of an exact inner solver, whose defect falls at this rate."""
+    """Iterates of an exact inner solver, whose constraint residual falls at this rate."""
     return [residuals(1e-15, 1e-4 * rate**step) for step in range(steps)]
 
 
 def test_exact_inner_solver_gets_plain_steps_to_the_end():
-    course = course_for()
-    assert moves(course, *falling(1e-5, 3)) == [Move.STEP, Move.STEP, Move.STEP, Move.STOP]
-    assert course.decisions == ["after 0 steps: plain steps, as the inner solver is exact"]
+    steering = steering_for()
+    assert moves(steering, *falling(1e-5, 3)) == [Move.STEP, Move.STEP, Move.STEP, Move.STOP]
+    assert steering.decisions == ["after 0 steps: plain steps, as the inner solver is exact"]
 
 
 @pytest.mark.parametrize(
     ("arguments", "reason"),
     [
         ({"inner": ONE_CYCLE}, "the inner solver is iterative"),
-        ({"inner": InnerOptions(pc_precision="single")}, "the inner solver is in single precision"),
-        ({"error": 0.1, "rho": 1e12}, "the inner solver has a relative error of 1e-01"),
         ({"lam": 0.0}, "lambda is 0"),
         ({"acceleration": "fgmres"}, "it was asked for"),
     ],
 )
 def test_flexible_driver_is_chosen_with_its_reason(arguments, reason):
-    course = course_for(**arguments)
-    assert moves(course) == [Move.FLEXIBLE]
-    assert course.decisions[0].endswith(reason)
+    steering = steering_for(**arguments)
+    assert moves(steering) == [Move.FLEXIBLE]
+    assert steering.decisions[0].endswith(reason)
 
 
 def test_inner_solver_that_proves_inexact_gets_the_flexible_driver():
     iterates = residuals(0.2, 1e-6), residuals(0.04, 2e-7)
-    assert moves(course_for(), *iterates) == [Move.STEP, Move.STEP, Move.FLEXIBLE]
-    assert moves(course_for(ONE_CYCLE, acceleration="none"), *iterates) == 3 * [Move.STEP]
+    assert moves(steering_for(), *iterates) == [Move.STEP, Move.STEP, Move.FLEXIBLE]
+    assert moves(steering_for(ONE_CYCLE, acceleration="none"), *iterates) == 3 * [Move.STEP]
 
 
 @pytest.mark.parametrize(
@@ -67,60 +78,93 @@ def test_inner_solver_that_proves_inexact_gets_the_flexible_driver():
         ({"may_project": True}, 0.999, Move.PROJECT),
         ({"rho": 1.0, "lam": 2.0}, 0.6, Move.BALANCE),
         ({"acceleration": "none"}, 0.4, Move.STEP),
-        ({"acceleration": "none"}, 0.6, Move.RAISE_RHO),
+        ({"acceleration": "none"}, 0.6, LARGER_RHO),
         ({"acceleration": "none", "rho": 1e3}, 0.6, Move.STEP),
     ],
 )
 def test_remedy_fits_the_rate(arguments, rate, remedy):
-    assert moves(course_for(**arguments), *falling(rate, 2))[-1] == remedy
+    assert moves(steering_for(**arguments), *falling(rate, 2))[-1] == remedy
 
 
-@pytest.mark.parametrize(("given", "length", "then"), [({}, 12, Move.RAISE_RHO), ({"rho": 1e6}, 96, Move.STEP)])
+@pytest.mark.parametrize(("given", "length", "then"), [({}, 12, LARGER_RHO), ({"rho": 1e6}, 96, Move.STEP)])
 def test_rho_is_raised_when_gmres_runs_out_of_patience_unless_it_was_given(given, length, then):
-    course = course_for(**given)
-    moves(course, *falling(0.9, 2))
-    assert course.cycle_length(2) == length
-    assert course.learn(Cycle([0.9**i for i in range(13)], [0.01]))
-    assert course.next_move(residuals(1e-15, 1e-5), 15) == then
+    steering = steering_for(**given)
+    moves(steering, *falling(0.9, 2))
+    assert steering.cycle_length(2) == length
+    assert steering.learn(Cycle([0.9**i for i in range(13)], [0.01]))
+    assert move_or_repair(steering, residuals(1e-15, 1e-5), 15) == then
 
 
-@pytest.mark.parametrize(("inner", "then"), [(InnerOptions(pc_type="mg"), Move.RAISE_RHO), (ONE_CYCLE, Move.FLEXIBLE)])
-def test_slow_modes_under_fgmres_raise_rho_only_if_inner_solves_are_accurate(inner, then):
-    course = course_for(inner)
-    moves(course)
-    course.learn(Cycle([0.9**i for i in range(13)], [0.01, 1.0]))
-    assert course.next_move(residuals(1e-6, 1e-6), 12) == then
+def test_slow_modes_under_fgmres_ask_for_a_larger_rho():
+    steering, then = steering_for(ITERATIVE), LARGER_RHO
+    moves(steering)
+    steering.learn(Cycle([0.9**i for i in range(13)], [0.01, 1.0]))
+    assert move_or_repair(steering, residuals(1e-6, 1e-6), 12) == then
 
 
 @pytest.mark.parametrize(("gain", "noise"), [(0.999, 1e-17), (0.8, 1e-4)], ids=["flat", "blown up"])
-def test_fgmres_that_levels_off_on_the_defect_calls_the_first_stage_once(gain, noise):
-    course, level = course_for(ONE_CYCLE, may_project=True), residuals(1e-9, 1e-4)
-    moves(course)
-    assert course.ends_cycle(level, [1, 0.01], 1.0) is None
-    assert course.ends_cycle(residuals(1e-9, gain * 1e-4, noise), [1, 0.01, gain * 0.01], 1.0) is False  # taken back
-    course.learn(Cycle([1, 0.01], []))
-    assert [course.next_move(level, 2), course.next_move(level, 2)] == [Move.PROJECT, Move.FLEXIBLE]
-    assert [course.ends_cycle(residuals(1e-9, 1e-4), [1] * count, 1.0) for count in (2, 3)] == [None, None]
+def test_fgmres_that_levels_off_on_the_constraint_calls_the_first_stage_once(gain, noise):
+    steering, level = steering_for(ONE_CYCLE, may_project=True), residuals(1e-9, 1e-4)
+    moves(steering)
+    assert steering.ends_cycle(level, 1, [1, 0.01], 1.0) is None
+    assert (
+        steering.ends_cycle(residuals(1e-9, gain * 1e-4, noise), 2, [1, 0.01, gain * 0.01], 1.0) is False
+    )  # taken back
+    steering.learn(Cycle([1, 0.01], []))
+    assert [steering.next_move(level, 2), steering.next_move(level, 2)] == [Move.PROJECT, Move.FLEXIBLE]
+    assert [steering.ends_cycle(residuals(1e-9, 1e-4), count, [1] * count, 1.0) for count in (2, 3)] == [None, None]
 
 
 def test_fgmres_restarts_when_its_estimate_leaves_the_true_residual():
-    course = course_for(ONE_CYCLE)
-    moves(course)
-    assert course.ends_cycle(residuals(1e-6, 0), [1, 1e-6], 1.0) is None
-    assert course.ends_cycle(residuals(1e-7, 0), [1, 1e-6, 1e-9], 1.0)
+    steering = steering_for(ONE_CYCLE)
+    moves(steering)
+    assert steering.ends_cycle(residuals(1e-6, 0), 1, [1, 1e-6], 1.0) is None
+    assert steering.ends_cycle(residuals(1e-7, 0), 2, [1, 1e-6, 1e-9], 1.0)
 
 
 @pytest.mark.parametrize(
     ("iterates", "reason"),
     [(falling(0.01, 3), Reason.DIVERGED_MAX_IT), ([residuals(1e-15, 1e9)], Reason.DIVERGED_DTOL)],
 )
-def test_course_gives_up_at_the_limit_or_on_divergence(iterates, reason):
+def test_steering_gives_up_at_the_limit_or_on_divergence(iterates, reason):
     with pytest.raises(SolveFailure, match="relative residual") as caught:
-        moves(course_for(max_it=3), *iterates)
+        moves(steering_for(max_it=3), *iterates)
     assert caught.value.reason == reason
 
 
 def test_inner_tolerance_loosens_as_the_target_nears():
-    course = course_for(InnerOptions(pc_type="mg"))
-    tolerances = [course.inner_tolerance(residuals(momentum, 0)) for momentum in (1.0, 3e-8, 1e-10)]
+    steering = steering_for(ITERATIVE)
+    tolerances = [steering.inner_tolerance(residuals(primal, 0)) for primal in (1.0, 3e-8, 1e-10)]
     assert tolerances == pytest.approx([1e-4, 1e-3, 1e-2])
+
+
+@pytest.mark.parametrize(("headroom", "rise"), [(1e9, 1e4), (100, 100), (2, None)])
+def test_rho_may_rise_as_far_as_accuracy_allows(headroom, rise):
+    steering = steering_for({"headroom": headroom}, acceleration="none")
+    try:
+        for solves, now in enumerate([START, *falling(0.6, 2)]):
+            steering.next_move(now, solves)
+    except SolveFailure as failure:
+        assert failure.repairs[0].rho_factor == rise
+    else:
+        assert rise is None
+
+
+def single_cycles(rate, **keywords):
+    """Return the lengths of GMRES's cycles at this rate, and the trouble in which they end."""
+    steering, lengths = steering_for(ONE_CYCLE | {"grade": Grade.CYCLE}, lam=0.0, **keywords), []
+    try:
+        while steering.next_move(now := residuals(rate ** sum(lengths), 0), sum(lengths)) is not Move.STOP:
+            lengths.append(steering.cycle_length(sum(lengths)))
+            steering.ends_brief_cycle(now, [rate**i for i in range(lengths[-1] + 1)])
+    except SolveFailure as failure:
+        return lengths, failure.trouble
+    return lengths, None
+
+
+def test_slow_cycles_grow_as_far_as_memory_allows_and_yield_to_a_cheaper_factorisation():
+    assert single_cycles(0.7) == ([40, 40], None)
+    assert single_cycles(0.7, room=50) == ([20] * 4, None)
+    assert single_cycles(0.93) == single_cycles(0.93, budget=500) == ([40, 80, 160, 160], None)
+    assert single_cycles(0.93, budget=200) == ([40], Trouble.TOO_DEAR)
+    assert single_cycles(1.0)[1] is Trouble.BROKEN

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
-from dense import KSP, PC, Saddle, Solver, as_mat, gathered, refuses, relative, warns
+from dense import KSP, PC, Saddle, Solver, as_mat, as_vec, gathered, refuses, relative, warns
 from petsc4py import PETSc
+
+from petsc_ipm import IPMError, IPMWarning
 
 Reason = PETSc.KSP.ConvergedReason
 
@@ -117,3 +119,24 @@ def test_zero_load_returns_zero_from_any_guess_without_a_warning():
     solver = Saddle.random(0).solver(base=KSP)
     assert not solver(np.zeros(19), guess=np.ones(19)).any()
     assert solver.reason > 0
+
+
+@pytest.mark.parametrize("base", [PC, KSP, PC | {"ksp_type": "gmres"}], ids=["pc", "ksp", "gmres"])
+@pytest.mark.parametrize("fault", ["no saddle", "unsymmetric", "warning"])
+@pytest.mark.parallel([1, 3])
+def test_solver_and_right_hand_side_are_usable_after_any_number_of_errors(fault, base):
+    saddle = Saddle.random(0, rank=4)
+    solver = Solver(saddle.K, {("ksp" if base is KSP else "pc") + "_ipm_acceleration": "cg"}, base)
+    b, x = as_vec(saddle.b, solver.K.createVecRight()), solver.K.createVecRight()
+    solver.ksp.solve(b, x)
+    bad = {"no saddle": np.eye(19), "unsymmetric": Saddle.random(0, "coercive").K, "warning": saddle.K}[fault]
+    as_mat(bad).copy(solver.K)
+    for _ in range(3):
+        b.set(1.0)  # which is incompatible, and warnings are errors here
+        with pytest.raises((IPMError, IPMWarning, PETSc.Error)) as caught:
+            solver.ksp.solve(b, x)
+        assert isinstance(caught.value.__cause__ or caught.value, IPMError | IPMWarning)
+    as_mat(saddle.K).copy(solver.K)
+    as_vec(saddle.b, b).copy(b)
+    solver.ksp.solve(b, x)
+    assert relative(gathered(x)[:14], saddle.solve()[0]) < 1e-9

@@ -1,4 +1,4 @@
-"""The iterative kind on plain matrices, and what the choice of kind can learn of them and of the machine."""
+"""Multigrid on plain matrices, and what the ranking can learn of them and of the machine."""
 
 import numpy as np
 import pytest
@@ -7,12 +7,12 @@ import scipy.sparse.linalg
 from awkward import Awkward
 from dense import KSP, Saddle, Solver, apply_only, as_mat, as_vec, gathered, local, relative, warns, whole
 from petsc4py import PETSc
-from petsc_ipm.inner.solver import InnerSolver
 
-from petsc_ipm.errors import OutOfMemory
+from petsc_ipm.errors import SolveFailure, Trouble
 from petsc_ipm.machine import has_single_precision, memory_at_hand
 from petsc_ipm.options import InnerOptions
-from petsc_ipm.system import surveys
+from petsc_ipm.preconditioners.factorisation import Factorisation
+from petsc_ipm.system import sizes
 
 ITERATIVE = {"pc_ipm_inner": "iterative"}
 
@@ -30,13 +30,13 @@ def grid(cells, dimension=2):
     return A.tocsr(), sum(sparse.kron(along(i, difference), units[i : i + 1]) for i in range(dimension)).tocsr()
 
 
-def distributed(matrix, blocks=(1, 1), sizes=None):
+def distributed(matrix, blocks=(1, 1), layout=None):
     matrix = sparse.csr_matrix(matrix, copy=True)
     matrix.eliminate_zeros()
-    sizes = sizes or [PETSc.Sys.splitOwnership(n, bsize=b) for n, b in zip(matrix.shape, blocks, strict=True)]
-    last = PETSc.COMM_WORLD.tompi4py().scan(sizes[0][0])
-    rows = matrix[last - sizes[0][0] : last]
-    return PETSc.Mat().createAIJ(sizes, blocks, csr=(rows.indptr, rows.indices, rows.data))
+    layout = layout or [PETSc.Sys.splitOwnership(n, bsize=b) for n, b in zip(matrix.shape, blocks, strict=True)]
+    last = PETSc.COMM_WORLD.tompi4py().scan(layout[0][0])
+    rows = matrix[last - layout[0][0] : last]
+    return PETSc.Mat().createAIJ(layout, blocks, csr=(rows.indptr, rows.indices, rows.data))
 
 
 def nested(A, B):
@@ -84,10 +84,10 @@ def test_multigrid_gets_the_block_size_and_near_null_space(attached_to):
     elif attached_to == "index set":
         K.getNestISs()[0][0].compose("nearnullspace", null_space)
     elif attached_to == "whole":  # of a matrix with no fields
-        K = distributed(sparse.bmat([[A, B.T], [B, None]], "csr")[order][:, order], sizes=K.getSizes())
+        K = distributed(sparse.bmat([[A, B.T], [B, None]], "csr")[order][:, order], layout=K.getSizes())
         vectors = [as_vec(np.pad(z, (0, B.shape[0]))[order], K.createVecRight()) for z in modes]
         K.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors))
-    inner = solved(K, order, A, B)._solver.inner
+    inner = solved(K, order, A, B)._controller.held.current.inner
     found = [gathered(z) for z in inner.matrix.getNearNullSpace().getVecs()]
     assert (inner.ksp.pc.getType(), inner.matrix.getBlockSize()) == ("gamg", 2)
     np.testing.assert_allclose(found, modes[: 2 if attached_to == "nothing" else 3], atol=1e-14)
@@ -125,7 +125,7 @@ def test_incompatible_data_do_not_blow_those_null_multipliers_up(size):
 
 @pytest.mark.parametrize("seeds", [range(60), [2798]], ids=["any", "a slow mode that seems null"])
 def test_leaning_to_multigrid_loses_no_accuracy_on_awkward_systems(seeds, dear_factors, monkeypatch):
-    monkeypatch.setattr("petsc_ipm.strategy.costs.DENSE_FLOP", 1000)
+    monkeypatch.setattr("petsc_ipm.preconditioners.costs.DENSE_FLOP", 1000)
     for seed in seeds:
         assert Awkward.draw(seed).error() < 1e-6, seed
 
@@ -160,7 +160,7 @@ def test_supplied_penalty_operator():
         supplied(saddle := with_a_hole())(saddle.b)
     solver = supplied(saddle := Saddle.random(0))
     assert relative(solver(saddle.b), np.linalg.solve(saddle.K, saddle.b)) < 1e-8
-    assert solver.plugin._solver.inner.ksp.pc.getType() == "gamg"
+    assert solver.plugin._controller.held.current.inner.ksp.pc.getType() == "gamg"
 
 
 @pytest.mark.parallel([1, 3])
@@ -169,28 +169,30 @@ def test_graph_shows_the_dimension_despite_a_dense_row(cells, dimension):
     A, B = grid(cells, dimension)
     mean = np.ones((B.shape[0], 1))
     K = distributed(sparse.bmat([[A, B.T, None], [B, None, mean], [None, mean.T, None]]))
-    survey = surveys.of_entries(K, local(np.arange(K.size[0]) >= A.shape[0], K))
-    assert (survey.dimension, survey.rows) == (dimension, (dimension + 1) * cells**dimension + 1)
+    found = sizes.of_entries(K, local(np.arange(K.size[0]) >= A.shape[0], K))
+    assert (found.dimension, found.augmented.rows) == (dimension, (dimension + 1) * cells**dimension + 1)
 
 
 @pytest.mark.parallel([1, 3])
-def test_survey_sees_a_plane_from_inside_a_cell_and_leaves_out_multipliers_that_are_eliminated():
+def test_estimate_sees_a_plane_from_inside_a_cell_and_leaves_out_multipliers_that_are_eliminated():
     A, B = grid(90)
     inside = sparse.eye(B.shape[0])
     K = distributed(sparse.bmat([[A, None, B.T], [None, inside, inside], [B, inside, None]]))
-    survey = surveys.of_entries(K, local(np.arange(K.size[0]) >= 3 * 90**2, K))
-    assert (survey.dimension, survey.rows, survey.entries) == (2, 3 * 90**2, A.count_nonzero() + 90**2)
+    found = sizes.of_entries(K, local(np.arange(K.size[0]) >= 3 * 90**2, K))
+    assert (found.dimension, *found.augmented) == (2, 3 * 90**2, A.count_nonzero() + 90**2)
 
 
 @pytest.mark.parallel([1, 3])
 def test_mumps_says_whether_its_factors_fit_before_it_makes_them():
     A = grid(16, 3)[0]
     mat, b = distributed(A), np.ones(A.shape[0])
-    with pytest.raises(OutOfMemory, match="MUMPS needs 0.0\\d+ GB for the factors, and 0.002 GB is at hand"):
-        InnerSolver(mat, InnerOptions("alone_", most_bytes=2e6), "cholesky", "AMD", None).set_up(True, False, [])
-    solver = InnerSolver(mat, InnerOptions("alone_", most_bytes=1e9), "cholesky", "AMD", None)
-    solver.set_up(True, False, [])
-    assert relative(A @ whole(solver.solve(local(b, mat), False, 0)), b) < 1e-12
+    solver = Factorisation(mat, InnerOptions("alone_"), "cholesky", "AMD")
+    with pytest.raises(SolveFailure, match="MUMPS needs 0.0\\d+ GB for the factors, and 0.002 GB is at hand") as caught:
+        solver.require_memory(2e6)
+    assert caught.value.trouble is Trouble.NO_MEMORY
+    solver.require_memory(1e9)
+    solver.factor(True, [], False)
+    assert relative(A @ whole(solver.solve(local(b, mat), False)), b) < 1e-12
 
 
 @pytest.mark.parallel([1, 3])

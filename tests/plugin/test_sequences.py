@@ -169,7 +169,9 @@ def test_stall_is_mended_within_the_solve(base, tmp_path):
     sequence.solver.ksp.setMonitor(lambda _, iteration, norm: seen.append(iteration))
     assert sequence(new) == 2
     assert sequence.steps[-1] <= 10
-    assert "a new start. The old factors are too slow" in view_of(sequence.solver.ksp, tmp_path)
+    assert re.search(
+        r"1\. .*, leaning on old factors: .*too dear.*\n +2\. .*converged", view_of(sequence.solver.ksp, tmp_path)
+    )
     assert base is PC or seen == list(range(sequence.steps[-1] + 1))
 
 

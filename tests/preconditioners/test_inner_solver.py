@@ -3,18 +3,23 @@
 import numpy as np
 import pytest
 from dense import Saddle, as_mat, local, relative, whole
-from petsc_ipm.inner.solver import InnerSolver
 
 from petsc_ipm.errors import SolveFailure
 from petsc_ipm.options import InnerOptions, overridden
+from petsc_ipm.preconditioners.factorisation import Factorisation
+from petsc_ipm.preconditioners.inner import InnerSolver
 
 
 def solved(A, b, factorisation, settings=None, transposed=False, rtol=1e-12, null_vectors=()):
     mat = as_mat(A)
     with overridden("alone_", settings or {}):
-        solver = InnerSolver(mat, InnerOptions.read("alone_"), factorisation, "AMD", None)
-        solver.set_up(np.allclose(A, A.T), True, [local(z, mat) for z in null_vectors])
-        return whole(solver.solve(local(b, mat), transposed, rtol))
+        options, kernel = InnerOptions.read("alone_"), [local(z, mat) for z in null_vectors]
+        if factorisation:
+            (solver := Factorisation(mat, options, factorisation, "AMD")).factor(np.allclose(A, A.T), kernel, True)
+        else:
+            (solver := InnerSolver(mat, options)).set_up(np.allclose(A, A.T), kernel)
+        solver.aim(rtol, np.inf)
+        return whole(solver.solve(local(b, mat), transposed))
 
 
 @pytest.mark.parallel([1, 3])

@@ -1,4 +1,4 @@
-"""The step and its drivers, with a dense matrix as the inner solver and no strategy."""
+"""The step and its drivers, with a dense matrix as the inner solver."""
 
 import numpy as np
 import pytest
@@ -22,22 +22,13 @@ def step_on(saddle, lam, rho, error=0.0, transposed=False):
     return Step(system, system.gram, solve, lam, rho, transposed)
 
 
-class Recorder:
-    def __init__(self, saddle, steps):
-        self.saddle, self.steps, self.iterates = saddle, steps, []
-
-    def stops_at(self, x):
-        self.r = self.saddle.b - self.saddle.K @ x
-        self.iterates.append(x.copy())
-        return len(self.iterates) > self.steps
-
-
 @pytest.mark.parametrize(("lam", "rho"), [(2.0, 2.0), (2.0, 0.5), (0.0, 0.05)])
 def test_repeating_the_step_gives_the_papers_iterates(lam, rho):
     saddle = Saddle.random(0, "coercive")
-    drivers.repeat(step_on(saddle, lam, rho), watch := Recorder(saddle, 4), np.zeros(19))
-    expected = [np.concatenate(iterate) for iterate in saddle.iterates(rho, lam, 4)]
-    assert relative(np.array(watch.iterates[1:]), np.array(expected)) < 1e-12
+    step, x = step_on(saddle, lam, rho), np.zeros(19)
+    for iterate in saddle.iterates(rho, lam, 4):
+        x += step(saddle.b - saddle.K @ x)
+        assert relative(x, np.concatenate(iterate)) < 1e-12
 
 
 @pytest.mark.parametrize("transposed", [False, True])

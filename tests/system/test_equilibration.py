@@ -91,4 +91,4 @@ def test_whole_system_is_factored_where_no_penalty_works(tmp_path):
     solver = Solver(K)
     for _ in range(2):
         assert relative(solver(b), np.linalg.solve(K, b)) < 1e-12
-    assert "a factorisation of the whole system, as the penalty" in view_of(solver.ksp, tmp_path)
+    assert ". LU of the whole system: " in view_of(solver.ksp, tmp_path)

@@ -1,15 +1,17 @@
-"""Which kind of inner solver the defaults take, and how one hands over to another."""
+"""Which preconditioner the defaults take, and how one hands over to another."""
 
 import resource
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
-from dense import plugin_of, view_of, warns
+from dense import attempts_of, plugin_of, view_of, warns
 from firedrake import *
 from mixed import field_on, scott_vogelius, stokes, taylor_hood
 
 import petscrc
+
+CYCLE = "multigrid on A through P1"
 
 
 @contextmanager
@@ -23,8 +25,8 @@ def memory_left(size):
         resource.setrlimit(resource.RLIMIT_AS, before)
 
 
-def kind_of(solver, tmp_path):
-    return view_of(solver.snes.ksp, tmp_path).partition("kind: ")[2].splitlines()[0]
+def choice_of(solver, tmp_path):
+    return view_of(solver.snes.ksp, tmp_path).partition("preconditioner: ")[2].splitlines()[0]
 
 
 def shear_flow(cells, mass=0.0):
@@ -38,10 +40,10 @@ def shear_flow(cells, mass=0.0):
 def test_large_taylor_hood_problem_gets_multigrid(tmp_path):
     problem, exact = shear_flow(112)
     plugin = problem.solve()
-    assert kind_of(problem.last, tmp_path).startswith("iterative, as a factorisation in double precision should cost")
+    assert choice_of(problem.last, tmp_path).startswith(f"{CYCLE}, as the penalty step should cost")
     assert max(errornorm(exact, problem.w.sub(0)), norm(problem.w.sub(1)) / 100) < 1e-9
     assert plugin.iterations <= 65
-    assert len(set(COMM_WORLD.allgather(plugin._solver.kinds.decision))) == 1
+    assert len(set(COMM_WORLD.allgather(str(plugin._controller.held.current.decisions)))) == 1
 
 
 def test_too_little_memory_for_factors_is_said_before_they_are_tried():
@@ -55,18 +57,18 @@ def test_too_little_memory_for_factors_is_said_before_they_are_tried():
 
 
 @pytest.mark.parametrize(
-    ("options", "kind"),
+    ("options", "choice"),
     [
-        ({}, "iterative"),
-        (petscrc.parameters("direct"), "direct, as it was asked for"),
-        ({"pc_ipm_inner": "iterative", "ipm_pc_type": "lu"}, "direct, as -"),
-        ({"ipm_mat_mumps_icntl_14": 50}, "direct, as -"),
+        ({}, CYCLE),
+        (petscrc.parameters("direct"), "the shifted system, as it was asked for"),
+        ({"pc_ipm_inner": "iterative", "ipm_pc_type": "lu"}, "the shifted system, as -"),
+        ({"ipm_mat_mumps_icntl_14": 50}, "the shifted system, as -"),
     ],
 )
-def test_users_choice_wins(options, kind, dear_factors, tmp_path):
+def test_users_choice_wins(options, choice, dear_factors, tmp_path):
     problem = stokes(taylor_hood(UnitSquareMesh(8, 8)))
-    assert (problem.solve(options).iterations <= 4) == (kind != "iterative")
-    assert kind_of(problem.last, tmp_path).startswith(kind)
+    assert (problem.solve(options).iterations <= 4) == (choice != CYCLE)
+    assert choice_of(problem.last, tmp_path).startswith(choice)
     assert max(problem.errors()) < 1e-8
 
 
@@ -75,16 +77,18 @@ def test_indefinite_a_falls_back_within_the_solve_and_stays_direct(dear_factors,
     problem = stokes(taylor_hood(UnitSquareMesh(10, 10)), mass=(mass := Constant(-600.0)))
     plugin = problem.solve()
     assert max(problem.errors()) < 1e-8
-    assert kind_of(problem.last, tmp_path).startswith("direct, as multigrid failed with DIVERGED_MAX_IT after")
+    assert attempts_of(plugin) == [(CYCLE, "too dear"), ("the shifted system", None)]
+    assert choice_of(problem.last, tmp_path) == f"the shifted system, as {CYCLE} was left"
     assert plugin.iterations > 40
     mass.assign(-2000.0)
     problem.w.zero()
     problem.last.solve()
     assert (plugin.iterations < 10, max(problem.errors()) < 1e-8) == (True, True)
+    assert f"in an earlier solve, {CYCLE}: " in view_of(problem.last.snes.ksp, tmp_path)
 
 
 @pytest.mark.parallel([1, 3])
-def test_many_loads_earn_a_factorisation(dear_factors, tmp_path):
+def test_many_right_hand_sides_earn_a_factorisation(dear_factors, tmp_path):
     W = taylor_hood(UnitSquareMesh(8, 8))
     problem, steps = stokes(W, f=(f := Function(W[0].collapse()))), []
     solver = problem.solver()
@@ -94,17 +98,21 @@ def test_many_loads_earn_a_factorisation(dear_factors, tmp_path):
         solver.solve()
         steps.append(plugin_of(solver.snes.ksp).iterations)
     assert min(steps[:2]) > 30 and steps[-1] <= 3
-    assert "solves" in kind_of(solver, tmp_path)
+    assert "solves" in choice_of(solver, tmp_path)
     assert max(problem.errors()) < 1e-8
 
 
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize(
-    ("nu", "kind"), [(1.0, "direct in single precision, as"), (1e-50, "direct, as it was asked for, and single")]
+    ("nu", "choice"),
+    [
+        (1.0, "the penalty step (single precision), as"),
+        (1e-50, "the penalty step, as the penalty step (single precision) was left"),
+    ],
 )
-def test_single_precision_where_it_pays_and_double_where_it_fails(nu, kind, dear_factors, tmp_path):
+def test_single_precision_where_it_pays_and_double_where_it_fails(nu, choice, dear_factors, tmp_path):
     problem = stokes(scott_vogelius(UnitSquareMesh(3, 3)), nu)
     plugin = problem.solve(petscrc.parameters("direct"))
-    assert kind_of(problem.last, tmp_path).startswith(kind)
+    assert choice_of(problem.last, tmp_path).startswith(choice)
     assert max(problem.errors()) < 1e-8
     assert plugin.iterations <= 7
