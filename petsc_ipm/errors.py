@@ -37,6 +37,10 @@ class Repair(NamedTuple):
     rho_factor: float = 1.0
 
 
+# A smaller ρ gives back four digits that rounding took. Slow modes need a larger one, by a factor that is measured.
+PIVOTING, SMALLER_RHO, LARGER_RHO = Repair("pivoting"), Repair("a smaller rho", 1e-4), Repair("a larger rho")
+
+
 class SolveFailure(Exception):
     """A numerical failure, raised on every rank and handed to PETSc as a diverged reason."""
 

@@ -1,4 +1,4 @@
-"""The names, arguments, options and presets released in 0f71124 and d637374. Add to these lists; never take from them."""
+"""The names, arguments, options and presets released in 0f71124 and d637374. Add to these; never take from them."""
 
 import inspect
 from importlib import import_module

@@ -12,12 +12,12 @@ from petsc_ipm.convergence.backward import BackwardError, BackwardErrorTest
 from petsc_ipm.convergence.inexact import Forcing, InexactTest
 from petsc_ipm.convergence.norms import Norms
 from petsc_ipm.convergence.stopping import Residuals, StoppingTest
-from petsc_ipm.errors import Reason, SolveFailure
+from petsc_ipm.errors import LARGER_RHO, Reason, SolveFailure
 from petsc_ipm.iteration import drivers
 from petsc_ipm.iteration.guess import WORTHWHILE, Guess
 from petsc_ipm.iteration.krylov import Krylov
 from petsc_ipm.iteration.result import Terms
-from petsc_ipm.iteration.steering import LARGER_RHO, Move, Refinement, Steering
+from petsc_ipm.iteration.steering import Move, Refinement, Steering
 from petsc_ipm.linalg.arrays import Array, anywhere, norm
 from petsc_ipm.machine import vectors_at_hand
 from petsc_ipm.options import Options

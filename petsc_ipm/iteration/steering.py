@@ -11,7 +11,7 @@ from petsc_ipm.convergence.causes import HIGHEST_RATIO, SLOW_RATE, likely_cause,
 from petsc_ipm.convergence.compatibility import PROJECTION_ERROR
 from petsc_ipm.convergence.inexact import InexactTest
 from petsc_ipm.convergence.stopping import ROUNDING, STALLED_ROUNDING, Residuals, StoppingTest
-from petsc_ipm.errors import Reason, Repair, SolveFailure, Trouble
+from petsc_ipm.errors import LARGER_RHO, Reason, Repair, SolveFailure, Trouble
 from petsc_ipm.iteration.krylov import Cycle
 from petsc_ipm.options import Options
 from petsc_ipm.preconditioners.base import Grade, Traits
@@ -23,7 +23,6 @@ CONSTRAINT_GROWTH, PRIMAL_GROWTH = 1e8, 1e16
 FLAT = 0.01  # a step that changes the residual by less than this has met incompatible data, or a nearly singular mode
 FLAT_CYCLES, FLAT_GAIN = 4, 0.98  # and so have that many single cycles that leave this much
 CRAWLING_RATE = 0.5  # above this, unaccelerated steps would cost more than a factorisation for a larger ρ
-LARGER_RHO = Repair("a larger rho")
 LEAST_RISE, MOST_RISE = 10, 1e4  # of ρ: less is not worth a factorisation, and more outruns the estimate of its error
 INNER_SHARE = 0.03  # of the constraint residual that an inner residual may explain, if the former is to tell of B
 EVIDENCE = 5  # steps before the inner solver is blamed for a failure: a good one is done by then

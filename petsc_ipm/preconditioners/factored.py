@@ -6,7 +6,7 @@ from math import inf
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.errors import PC_FAILED, IPMError, Repair, SolveFailure
+from petsc_ipm.errors import PC_FAILED, PIVOTING, SMALLER_RHO, IPMError, SolveFailure
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, largest, power_of_two
 from petsc_ipm.options import Options
@@ -22,7 +22,6 @@ SINGLE_RATIO, SINGLE_LIMIT = 1e3, 1e5  # the same in single precision, and the m
 # Relative errors of a factorisation in the softest modes: the most that a raised ρ should cause, the most at which
 # plain steps beat FGMRES, and the most that tells it from a singular one.
 COMFORTABLE_ERROR, EXACT_ERROR, USABLE_ERROR = 1e-3, 3e-2, 0.3
-PIVOTING, SMALLER_RHO = Repair("pivoting"), Repair("a smaller rho", 1e-2)
 # Reading the operator, assembling A + λP and testing its factors take about this many steps, at any size.
 SET_UP_STEPS = 8
 DENSE_SPEED = 10  # a factorisation does its flops this much faster than a solve, which waits for memory

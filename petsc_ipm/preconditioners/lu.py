@@ -66,6 +66,8 @@ class LU(Preconditioner):
         """Return the largest relative change of an unknown in it: large if a null pivot went unnoticed."""
         system, weights = self.system, self.system.equilibration
         b, x = probe(system.comm, len(weights), 8) / weights, np.zeros(len(weights))
+        if system.kernel:  # The springs that pin it are idle only if b is in the range.
+            b = system.apply(b * weights**2)
         with np.errstate(all="ignore"):
             for _ in range(3):
                 x += (dx := self.apply(b - system.apply(x), False))

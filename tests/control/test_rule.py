@@ -7,12 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from petsc_ipm.control.rule import Attempt, Legacy, next_plan
-from petsc_ipm.errors import Trouble
-from petsc_ipm.iteration.steering import LARGER_RHO
+from petsc_ipm.errors import LARGER_RHO, PIVOTING, SMALLER_RHO, Trouble
 from petsc_ipm.preconditioners import LU, AlgebraicCycle, LinearCycle, Penalty
 from petsc_ipm.preconditioners.base import Plan
 from petsc_ipm.preconditioners.costs import Cost
-from petsc_ipm.preconditioners.factored import PIVOTING, SMALLER_RHO
 
 CYCLE, OTHER_CYCLE, SINGLE = Plan(LinearCycle), Plan(AlgebraicCycle), Plan(Penalty, single=True)
 DOUBLE, WHOLE = Plan(Penalty), Plan(LU)

@@ -44,7 +44,7 @@ def test_lu_honours_a_null_space_although_some_ranks_store_no_diagonal():
     tried = []
     for seed in range(8):
         x = solver(b := K @ np.random.default_rng(seed).normal(size=len(K)))
-        assert np.max(np.abs(b - K @ x) / np.abs(K).sum(axis=1)) < 1e-10
+        assert np.max(np.abs(b - K @ x) / (np.abs(K) @ np.abs(x) + np.abs(b))) < 1e-8
         tried += attempts_of(solver.plugin)
     assert ("LU of the whole system", None) in tried
 

@@ -6,11 +6,11 @@ import scipy.sparse as sparse
 from dense import Saddle
 from petsc4py import PETSc
 
-from petsc_ipm.errors import SolveFailure
+from petsc_ipm.errors import PIVOTING, SMALLER_RHO, SolveFailure
 from petsc_ipm.options import InnerOptions, Options, overridden
 from petsc_ipm.preconditioners import Penalty
 from petsc_ipm.preconditioners.base import Plan
-from petsc_ipm.preconditioners.factored import PIVOTING, SMALLER_RHO, ordering
+from petsc_ipm.preconditioners.factored import ordering
 
 
 def built(saddle=None, plan=None, inner=None, smooth_scale=0.0, **given):
@@ -50,7 +50,7 @@ def test_uzawas_rho_is_half_its_natural_size():
 
 def test_repairs_lower_rho_and_turn_pivoting_on():
     pc = built(plan=Plan(Penalty, repairs=(PIVOTING, SMALLER_RHO)))
-    assert pc.traits.ratio == pytest.approx(1e4)
+    assert pc.traits.ratio == pytest.approx(1e2)
     assert pc.decisions["pivoting"] == "yes, as the factorisation failed without it"
 
 
