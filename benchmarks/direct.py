@@ -73,7 +73,7 @@ def compare(name: str, repeats: int, with_ngsolve: bool, scratch: Path) -> None:
         rows,
     )
     print(f"First run of ipm, with no compiled kernels: {cold['time']:.1f} s")
-    print(f"The verdict's share of the time: {ours['verdict'] / ours['time']:.1%} (target at most 5%)")
+    print(f"The backward error test's share of the time: {ours['test'] / ours['time']:.1%} (target at most 5%)")
     lu, best = results["lu"], min(results[method]["time"] for method in ("fieldsplit", "loop"))
     ratios = lu["time"] / ours["time"], best / ours["time"], ours["memory"] / lu["memory"]
     labels = "Speed over LU", "Speed over the best peer", "Share of LU's memory"

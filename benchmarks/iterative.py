@@ -1,4 +1,4 @@
-"""Compare the default options with an expert's on large problems, and follow the iterative kind to large sizes."""
+"""Compare the default options with an expert's on large problems, and follow multigrid to large sizes."""
 
 import sys
 from concurrent.futures import ThreadPoolExecutor

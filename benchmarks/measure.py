@@ -61,7 +61,7 @@ def measure_firedrake(args: argparse.Namespace) -> dict[str, Any] | None:
             fd.PETSc.Log.begin()
             del solve
             solve = first_solve(problem)
-            figures["verdict"] = fd.PETSc.Log.Event("IPMVerdict").getPerfInfo()["time"]
+            figures["test"] = fd.PETSc.Log.Event("IPMVerdict").getPerfInfo()["time"]
         del problem, solve, u, p
         gc.collect()
         fd.PETSc.garbage_cleanup(comm)

@@ -91,16 +91,16 @@ def plot_results(output: Path, inf_sup: dict, results: dict) -> None:
     """Plot the inf-sup constant, the step counts and the final divergence against δ."""
     deltas = sorted(inf_sup)
     figure = Figure((15, 4.5), layout="constrained")
-    constant, steps, defect = figure.subplots(1, 3, subplot_kw={"xlabel": "δ", "xscale": "log", "yscale": "log"})
+    constant, steps, divergence = figure.subplots(1, 3, subplot_kw={"xlabel": "δ", "xscale": "log", "yscale": "log"})
     constant.plot(deltas, [inf_sup[delta] for delta in deltas], "ko-")
     constant.set_title("inf-sup constant")
-    for i, (axes, title, limit) in enumerate([(steps, "steps", MAX_IT), (defect, "final ‖div u − g‖", TOL2)]):
+    for i, (axes, title, limit) in enumerate([(steps, "steps", MAX_IT), (divergence, "final ‖div u − g‖", TOL2)]):
         for equation, data in itertools.product(STYLES, MARKERS):
             values = [results[delta, equation, data][i] for delta in deltas]
             axes.plot(deltas, values, STYLES[equation] + MARKERS[data], label=f"{equation}, {data}")
         axes.axhline(limit, color="k", linestyle=":")
         axes.set_title(title)
-    defect.legend()
+    divergence.legend()
     figure.savefig(output / "singular-vertex.png")
 
 

@@ -34,8 +34,8 @@ def main() -> None:
     if not options.getString("matrix", ""):
         sys.exit(__doc__)
     try:
-        load = Path(options["rhs"]) if options.hasName("rhs") else None
-        K, b, *_ = read_problem(Path(options["matrix"]), load, MPI.COMM_WORLD)
+        rhs = Path(options["rhs"]) if options.hasName("rhs") else None
+        K, b, *_ = read_problem(Path(options["matrix"]), rhs, MPI.COMM_WORLD)
     except IPMError as error:
         sys.exit(str(error))
 

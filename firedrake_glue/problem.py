@@ -79,13 +79,13 @@ class BasisFreeSolver:
         test, trial = problem.a.arguments()
         K = ufl.replace(expand_derivatives(problem.a), {test: v, trial: u}) + product(p, D(v)) + product(D(u), q)
 
-        self._load = fd.Cofunction(W.dual())
+        self._rhs = fd.Cofunction(W.dual())
         G = problem.G if problem.g is None else lambda q: product(problem.g, q)
         self._data = None if G is None else G(fd.TestFunction(Q))
         self._x = fd.Function(W)
         self._bcs = [(bc, carried_over(bc, _same_part(bc, V, W))) for bc in problem.bcs]
         bcs, compiler = [bc for _, bc in self._bcs], problem.form_compiler_parameters
-        mixed = fd.LinearVariationalProblem(K, self._load, self._x, bcs, form_compiler_parameters=compiler)
+        mixed = fd.LinearVariationalProblem(K, self._rhs, self._x, bcs, form_compiler_parameters=compiler)
         hints = {
             "ipm_inner_product": product,
             "ipm_penalty": lambda u, v: product(D(u), D(v)),
@@ -104,11 +104,11 @@ class BasisFreeSolver:
     def solve(self) -> tuple[fd.Function, fd.Function]:
         """Return u and p. On failure, raise Firedrake's `ConvergenceError` and leave both as they were."""
         problem = self._problem
-        *loads, data = self._load.subfunctions
+        *forces, data = self._rhs.subfunctions
         if isinstance(problem.F, ufl.BaseForm) and not problem.F.empty():
             assembled = fd.assemble(problem.F, form_compiler_parameters=problem.form_compiler_parameters)
-            for load, part in zip(loads, assembled.subfunctions, strict=True):
-                part.dat.copy(load.dat)
+            for force, part in zip(forces, assembled.subfunctions, strict=True):
+                part.dat.copy(force.dat)
         if self._data is not None and not self._data.empty():
             fd.assemble(self._data, form_compiler_parameters=problem.form_compiler_parameters).dat.copy(data.dat)
         for given, bc in self._bcs:

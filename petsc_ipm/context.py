@@ -72,9 +72,9 @@ class Plugin:
 
     @property
     def rho(self) -> float | None:
-        """The ρ in use, once the solver is set up."""
-        main = self._controller and self._controller.held.main
-        return main.rho if main else None
+        """The ρ in use, once the solver is set up. For LU of the whole system it is infinite."""
+        pc = self._controller and self._controller.held.current
+        return pc.rho if pc else None
 
     @property
     def factorisations(self) -> int:

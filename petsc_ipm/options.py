@@ -117,6 +117,11 @@ class Options:
         return self.rho is None and not self.lam
 
     @property
+    def specifies_iteration(self) -> bool:
+        """Whether the user has said how the penalty is to iterate."""
+        return self.acceleration != "auto" or {self.rho, self.lam, self.its, self.max_it} != {None}
+
+    @property
     def penalty_flags(self) -> str:
         """Those of the options for ρ and λ that were given."""
         return " and ".join(self.flag(name) for name, value in (("rho", self.rho), ("lambda", self.lam)) if value)

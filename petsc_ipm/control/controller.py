@@ -1,6 +1,5 @@
 """Carries the rule out: builds what it names, runs the attempt, and keeps the best answer."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from math import inf
 from time import perf_counter
@@ -57,7 +56,7 @@ class Controller:
             self.held.measure(operators)
             self._review(operators)
             self._seen = operators.K.getId(), operators.K.stateGet()
-            self._advance(operators, is_timed=False)
+            self._advance(operators)
 
     def _review(self, operators: Operators) -> None:
         """Decide whether the preconditioner is to be rebuilt."""
@@ -90,7 +89,7 @@ class Controller:
 
     def _choose(self, operators: Operators) -> Choice | None:
         """Ask the rule, and give its plan what the last one of that candidate has learnt."""
-        held, options, last = self.held, self.options, self._tried[-1] if self._tried else None
+        held, last = self.held, self._tried[-1] if self._tried else None
         if held.source is None:
             held.source = operators.open()
             self._ranking.open(held.source)
@@ -99,23 +98,20 @@ class Controller:
         if operators.is_lagged and held.is_ready and in_use in candidates:
             candidates = {in_use: candidates[in_use]} | candidates
         # LU may confirm any answer, but not replace an iteration that the user has specified.
-        is_specified = options.acceleration != "auto" or {options.rho, options.lam, options.its, options.max_it} != {
-            None
-        }
-        if is_specified and not (last and last.trouble is Trouble.DOUBTFUL):
+        if self.options.specifies_iteration and not (last and last.trouble is Trouble.DOUBTFUL):
             candidates = {plan: cost for plan, cost in candidates.items() if plan.grade is not Grade.DIRECT}
         if not (candidates or last):
             raise IPMError("No preconditioner applies to this operator with these options.")
+        if not (last or next_plan(candidates, self._left)):
+            self._left = []  # Earlier solves have left them all, so each may try again.
         if (choice := next_plan(candidates, self._left + self._tried)) is None:
             return None
-        plan = choice.plan
+        plan, sequence = choice.plan, self._lagging.rho_factor if choice.plan.grade is Grade.EXACT else 1
         if held.main and plan == in_use and not last and (held.is_ready or not self._lagging.refusal):
             plan = held.main.plan
-        return choice._replace(
-            plan=replace(plan, sequence=self._lagging.rho_factor if plan.grade is Grade.EXACT else 1)
-        )
+        return choice._replace(plan=replace(plan, sequence=sequence))
 
-    def _advance(self, operators: Operators, is_timed: bool = True) -> tuple[Preconditioner, float] | None:
+    def _advance(self, operators: Operators) -> tuple[Preconditioner, float] | None:
         """Return the next preconditioner that can be set up, with its budget."""
         while choice := self._choose(operators):
             if pc := self.held.built(plan := choice.plan):
@@ -125,7 +121,7 @@ class Controller:
                 continue
             start = perf_counter()
             try:
-                with PETSc.Log.Event("IPMSetUp") if is_timed else nullcontext():
+                with PETSc.Log.Event("IPMSetUp"):
                     self._build(plan)
             except Unsuitable:
                 self._ranking.exclude(plan)
@@ -160,7 +156,8 @@ class Controller:
         self._totals.factorisations += 1
         held.set_up(pc, system, plan)
         # Only the penalty's set-up can show that u is not unique.
-        if pc.is_singular and not held.is_ready and system.split_is_sure:
+        has_shown = held.is_ready or any(each.steps and each.plan.grade is Grade.EXACT for each in self._tried)
+        if pc.is_singular and not has_shown and system.split_is_sure:
             raise SolveFailure(PC_FAILED, "The whole system is singular.")
         if not is_fallback:
             self._lagging.start(pc.rebuild_steps, pc.error if not pc.traits.inexactness else inf, pc.traits.ratio)
@@ -187,8 +184,8 @@ class Controller:
         elif not self._tried:
             self._review(operators)
         try:
-            while found := self._advance(operators):
-                self._attempt(*found, operators, b, request)
+            while self._attempt(operators, b, request):
+                pass
             x, result = best_of(self._tried, self._outcomes, self._ranking.advice())
         finally:
             self.attempts = self._left, self._tried
@@ -196,10 +193,12 @@ class Controller:
         self._totals.steps += result.iterations
         return start if x is None else x, result
 
-    def _attempt(self, pc: Preconditioner, budget: float, operators: Operators, b: Array, request: Request) -> None:
-        held, lagging, start, (x, last) = self.held, self._lagging, perf_counter(), (None, Result())
-        for outcome in self._outcomes:
-            x, last = (x, last) if outcome[0] is None else outcome
+    def _attempt(self, operators: Operators, b: Array, request: Request) -> bool:
+        """Make the next attempt, and return whether there was one."""
+        if not (found := self._advance(operators)):
+            return False
+        (pc, budget), held, lagging, start = found, self.held, self._lagging, perf_counter()
+        x, last = next((outcome for outcome in reversed(self._outcomes) if outcome[0] is not None), (None, Result()))
         # An iterate is sound unless its attempt broke down.
         goes_on = last.repairs or last.trouble is Trouble.TOO_DEAR or (last.reason > 0 and pc.grade is Grade.DIRECT)
         terms = Terms(
@@ -231,11 +230,12 @@ class Controller:
         self._record(pc.plan, x, result, legacy)
         if legacy is Legacy.FACTORS:
             self._outdate(operators)
+        return True
 
     def _close(self) -> None:
-        """Remember the candidates that have been left for others, so that later solves pass over them."""
-        kept = [pc.plan.candidate for pc in (self.held.main if self.held.is_ready else None, self.held.fallback) if pc]
-        ends = {each.plan.candidate: each._replace(legacy=None, repairs=()) for each in self._left + self._tried}
-        is_final = None, Trouble.BAD_DATA
-        self._left = [each for plan, each in ends.items() if plan not in kept and each.trouble not in is_final]
+        """Remember the candidates that have been left, so that later solves pass over them or resume them at once."""
+        kept = [pc.plan.candidate for pc in (self.held.current, self.held.fallback) if pc]
+        left = [each for each in self._left + self._tried if each.trouble not in (None, Trouble.BAD_DATA)]
+        ends = {each.plan.candidate: each._replace(repairs=()) for each in left if not each.legacy}
+        self._left = [each for plan, each in ends.items() if plan not in kept or each.trouble is Trouble.TOO_DEAR]
         self._tried, self._outcomes, self._seconds = [], [], 0.0

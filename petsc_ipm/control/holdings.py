@@ -83,9 +83,7 @@ class Holdings:
         if not system.is_well_scaled:
             return "a poorly scaled system needs exact steps"
         kernel = system.kernel_of(K)
-        if len(kernel) != len(system.kernel) or anywhere(
-            system.comm, not all(map(np.array_equal, kernel, system.kernel))
-        ):
+        if anywhere(system.comm, not np.array_equal(kernel, system.kernel)):
             return "the null space has changed"
         if not self.change.in_constraint:
             return None

@@ -54,7 +54,7 @@ class Lagging:
         """Return why the preconditioner should not serve the operator that has changed, or None if it should."""
         objections = {
             self.refusal: self.refusal,
-            "it is cheap to set up": not self.cost,
+            "only the penalty's factors are lagged": not self.cost,
             "the constraint is nearly singular": self._is_fragile,
             "PETSc's lag has run out": self._was_forced,
             "the operator has jumped": not self.change <= LARGEST_CHANGE,

@@ -94,7 +94,7 @@ class Steering:
         self._move: Move | None = None
         self._is_levelling, self._slowness = False, ""  # what the last Krylov cycle showed
         self._seen: list[Residuals] = []  # the iterates since the last move began
-        self._reductions: list[float] = []  # in the last cycle of cheap steps
+        self._reductions: list[float] = []  # in the last run of GMRES on single cycles
         self._restart = self._fitting(FIRST_RESTART) if self.is_cheap else 0
         self._start, self._useless_cycles, self._project_below = 0.0, 0, inf if may_project else 0.0
         inexactness, is_auto = traits.inexactness, options.acceleration == "auto"
@@ -285,7 +285,7 @@ class Steering:
         return len(reductions) > 2 * FLAT_CYCLES and reductions[-1] > FLAT_GAIN * reductions[-1 - FLAT_CYCLES]
 
     def ends_brief_cycle(self, start: Residuals, reductions: list[float]) -> bool | None:
-        """Answer `Krylov.stops` for a cycle of cheap steps, of which only the start has been measured."""
+        """Answer `Krylov.stops` for a run of GMRES on single cycles, of which only the start has been measured."""
         self._reductions = reductions
         if self._has_levelled() and reductions[-1] * start.constraint < self._project_below:
             return True

@@ -100,15 +100,15 @@ def _pivots(pairs: Pairs, is_multiplier: Mask, fixed: Mask) -> tuple[Array, Mask
     # Only a diagonal entry that stands alone in its row of A may be far smaller than the stiffness of its unknown.
     is_loose = is_free & (coupling(inverse(size)) < PINNED * size)
 
-    def load(size: Array) -> Array:
+    def burden(size: Array) -> Array:
         return is_loose * inverse(size) * coupling(is_multiplier * inverse(with_constraints(size)))
 
     constraints, unknowns = sums(comm, is_multiplier.sum(), is_free.sum())
-    size = _relieved(pairs, size, load, CAPACITY * max(1, constraints / (unknowns or 1)))
+    size = _relieved(pairs, size, burden, CAPACITY * max(1, constraints / (unknowns or 1)))
     # One that has a single constraint all to itself is a slack variable, and its diagonal entry counts for nothing.
     # Huge entries of the others would look the same, so the user's own units must agree that it is tiny.
     is_tiny = NOTABLE_RAISE * diagonal < matrices.row_sums(pairs.starts, np.abs(pairs.entries))
-    is_slack = is_tiny & (np.abs(load(size) - 1) < 1 / NOTABLE_RAISE)
+    is_slack = is_tiny & (np.abs(burden(size) - 1) < 1 / NOTABLE_RAISE)
     size = with_constraints(np.maximum(size, filled(size * ~is_slack)))
     pinned, is_raised = (diagonal > 0) & (coupling(inverse(size)) < PINNED * diagonal), size > NOTABLE_RAISE * diagonal
     fair = FAIR_SPREAD_OF_GUESS if anywhere(comm, is_loose | (is_free & is_raised)) else FAIR_SPREAD
@@ -118,11 +118,11 @@ def _pivots(pairs: Pairs, is_multiplier: Mask, fixed: Mask) -> tuple[Array, Mask
     return np.where(fixed, diagonal, fill_zeros(comm, size)), pinned | fixed, fair
 
 
-def _relieved(pairs: Pairs, size: Array, load: Action, capacity: float) -> Array:
+def _relieved(pairs: Pairs, size: Array, burden: Action, capacity: float) -> Array:
     """Raise the sizes until no unknown dominates more constraints than it can meet."""
     raised, step = size, np.zeros(len(size))
     for _ in range(MOST_RAISES):
-        excess = np.log(np.maximum(load(raised) / capacity, 1))
+        excess = np.log(np.maximum(burden(raised) / capacity, 1))
         if not anywhere(pairs.comm, excess > np.log(OVERLOAD)):
             break
         # The excess stays as it is while a group of unknowns rises through many decades, so gather speed.
