@@ -169,6 +169,8 @@ class Controller:
         self._seconds = 0.0
         if legacy is Legacy.FINDINGS:
             self._lagging.rho_factor = 1
+        # A start from this answer would leave the slow mode too little residual to show itself.
+        if legacy is Legacy.FINDINGS or result.is_nearly_singular:
             self.held.forget()
 
     def solve(self, operators: Operators, b: Array, request: Request) -> tuple[Array, Result]:
@@ -207,7 +209,6 @@ class Controller:
             is_repeating=self._totals.solves > 2 and not lagging.refusal,
             history=held.history(pc, request.transposed),
             start=x if goes_on else None,
-            inf_sup=last.inf_sup if last.repairs else None,
             earlier_steps=sum(attempt.steps for attempt in self._tried),
         )
         with PETSc.Log.Event("IPMSolve"):
@@ -219,8 +220,6 @@ class Controller:
         if result.reason > 0 and pc is held.main:
             lagging.record(result.iterations, result.is_nearly_singular)
             self._ranking.record(pc.plan, result.inner_iterations)
-        if result.trouble is Trouble.BAD_DATA and held.change.in_constraint:
-            result.trouble = Trouble.BROKEN  # The projection was onto the range of another B.
         legacy, is_raised = None, pc.plan.sequence > 1 or (pc.plan.rho_factor > 1 and not self._tried)
         if result.trouble not in (None, Trouble.BAD_DATA) and held.has_moved(pc):
             legacy = Legacy.FACTORS

@@ -7,7 +7,6 @@ PROGRESS = 0.99  # a residual that keeps more than this has stalled
 PATIENCE = 3  # stalled tests before the iteration counts as broken
 # Where the norms cannot be trusted, exact steps aim for what a direct solver reaches, as long as each gains this much.
 DIRECT_ERROR, WORTH_A_STEP = 1e-13, 0.5
-DOUBTFUL = 100  # times that aim: the estimate for the worst row of a million can be so much too large
 USUAL_STEPS = 3  # bring every row to rounding level, so none is excused before, in case it is small and not zero
 # Rows that hold only rounding errors change at each step by about their residual. Under a slow mode they hardly move.
 MOST_UNSETTLED = 100
@@ -33,7 +32,7 @@ class Acceptance:
         self.stalls += has_stalled
         if not found.error <= self._tolerance:
             return False
-        self.has_doubts = not self._is_well_scaled and found.plain > min(DOUBTFUL * self._aim, self._tolerance)
+        self.has_doubts = not self._is_well_scaled and found.plain > self._tolerance
         if self._is_well_scaled or found.plain <= self._aim:
             is_early = self._aim == DIRECT_ERROR and 0 < solves < USUAL_STEPS and not is_last
             return found.plain <= self._tolerance or not is_early

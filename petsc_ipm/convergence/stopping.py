@@ -57,7 +57,6 @@ class StoppingTest:
     inf_sup: float | None = None
     rate: float | None = None
     is_well_scaled: bool = True  # if not, a small inf-sup constant may be the fault of the equilibration
-    floor: float = 0.0  # a constraint residual that rounding in the data explains
     tightening: float = 1.0  # on rtol, after a backward error that showed these norms to be too lax
 
     @property
@@ -90,7 +89,7 @@ class StoppingTest:
 
     def constraint_target(self, now: Residuals, noise: float = ROUNDING, margin: float = CONSTRAINT_MARGIN) -> float:
         """Return the constraint residual to reach."""
-        rounding = max(self.floor * self.scale**0.5, min(noise * now.constraint_noise, MOST_ROUNDING * now.data))
+        rounding = min(noise * now.constraint_noise, MOST_ROUNDING * now.data)
         return max(self._wanted_constraint(now, margin), rounding)
 
     def passes(self, now: Residuals, noise: float = ROUNDING, margin: float = CONSTRAINT_MARGIN) -> bool:

@@ -31,7 +31,6 @@ class Terms(NamedTuple):
     is_repeating: bool = False  # whether the solve is one of many, whose backward error need not be sharp to pass
     history: History | None = None
     start: Array | None = None  # the iterate at which the last attempt was left
-    inf_sup: float | None = None  # what that had found
     earlier_steps: int = 0
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from petsc_ipm.convergence.causes import STUCK_CYCLES, caveat, hidden_error, nearly_singular, unconfirmed
 from petsc_ipm.convergence.compatibility import PROJECTION_ERROR, IncompatiblePart
 from petsc_ipm.convergence.inexact import Forcing
-from petsc_ipm.convergence.stopping import ROUNDING, STALLED_ROUNDING, Residuals
+from petsc_ipm.convergence.stopping import ROUNDING, Residuals
 from petsc_ipm.errors import PC_FAILED, IPMError, Reason, SolveFailure, Trouble
 from petsc_ipm.iteration import null
 from petsc_ipm.iteration.result import Request, Result, Terms
 from petsc_ipm.iteration.stage import Role, Stage
-from petsc_ipm.linalg.arrays import EPS, Array, anywhere, dot, largest, norm, power_of_two, probe, sums
+from petsc_ipm.linalg.arrays import EPS, Array, anywhere, dot, largest, norm, power_of_two, sums
 from petsc_ipm.options import Options
 from petsc_ipm.preconditioners.base import Grade, Preconditioner
 from petsc_ipm.system.saddle import FAIR_SPREAD
@@ -95,7 +95,7 @@ class Solve:
         result.has_leaned = bool(guess or (terms.history and terms.history.basis))
         role = Role(False, request.transposed, options.tol2, self._unit, forcing=self._forcing())
         stage = self._stage(b, self._x, role._replace(make_compatible=self._make_compatible if may_project else None))
-        stage.steering.must_step, stage.test.inf_sup = terms.start is not None, terms.inf_sup
+        stage.steering.must_step = terms.start is not None
         try:
             result.reason = stage.run(guess)
         finally:
@@ -117,7 +117,7 @@ class Solve:
         if grade is not Grade.DIRECT:
             result.is_nearly_singular = bool(nearly_singular(test, now))
             result.warnings += filter(None, [caveat(self._options, test, now, system.nearest_singular())])
-            if has_doubts and found and found.plain > test.backward_tolerance and system.fair_spread < FAIR_SPREAD:
+            if has_doubts and found and system.fair_spread < FAIR_SPREAD:
                 result.doubt = unconfirmed(found.plain)
             elif found and test.hides_error(now) and not result.warnings:
                 result.doubt, has_doubts = hidden_error(test, now), True
@@ -166,10 +166,7 @@ class Solve:
         """Run the first stage: under the force Bᵀg alone, u is zero and p is the projection of g = M⁻¹G onto DV."""
         system, transposed, g = self._system, self._request.transposed, self._system.gram.solve(G)
         b = system.apply(system.join(0, g), transposed)
-        # A singular (2,2) block leaves rounding errors in that b, which are incompatible in their turn.
-        terms = system.apply(system.join(0, g * probe(system.comm, len(g), 13)), transposed)[system.p]
-        floor = STALLED_ROUNDING * EPS * self._unit * dot(system.comm, terms, system.gram.solve(terms)) ** 0.5
-        stage = self._stage(b, np.zeros(len(b)), Role(True, transposed, tol1, self._unit, floor))
+        stage = self._stage(b, np.zeros(len(b)), Role(True, transposed, tol1, self._unit))
         stage.run()
         return stage.x[system.p]
 

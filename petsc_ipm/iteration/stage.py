@@ -14,11 +14,11 @@ from petsc_ipm.convergence.norms import Norms
 from petsc_ipm.convergence.stopping import Residuals, StoppingTest
 from petsc_ipm.errors import LARGER_RHO, Reason, SolveFailure
 from petsc_ipm.iteration import drivers
-from petsc_ipm.iteration.guess import WORTHWHILE, Guess
+from petsc_ipm.iteration.guess import Guess
 from petsc_ipm.iteration.krylov import Krylov
 from petsc_ipm.iteration.result import Terms
 from petsc_ipm.iteration.steering import Move, Refinement, Steering
-from petsc_ipm.linalg.arrays import Array, anywhere, norm
+from petsc_ipm.linalg.arrays import Array, anywhere
 from petsc_ipm.machine import vectors_at_hand
 from petsc_ipm.options import Options
 from petsc_ipm.preconditioners.base import Grade, Preconditioner
@@ -35,7 +35,6 @@ class Role(NamedTuple):
     transposed: bool
     absolute: float | None  # the paper's tol1 or tol2
     unit: float  # in which b and x are given
-    floor: float = 0.0  # a constraint residual that rounding in b explains
     forcing: Forcing | None = None  # if the solve is an inexact one, which needs no backward error either
     observe: Observer | None = None
     # Called when the constraint residual stops falling, to remove from b what no u can meet.
@@ -53,7 +52,7 @@ class Stage:
         self._traits = traits._replace(headroom=0.0) if terms.is_lagged or pc.plan.has(LARGER_RHO) else traits
         self._norms, self._transposed = Norms(system, b, role.unit, role.transposed), role.transposed
         self.test = (partial(InexactTest, forcing=role.forcing) if role.forcing else StoppingTest)(
-            system.scale, options.rtol, role.absolute, is_well_scaled=system.is_well_scaled, floor=role.floor
+            system.scale, options.rtol, role.absolute, is_well_scaled=system.is_well_scaled
         )
         kind, room = Refinement if traits.grade is Grade.DIRECT else Steering, partial(vectors_at_hand, system.K.mat)
         self.steering = kind(self._traits, options, self.test, bool(role.make_compatible), terms.budget, room)
@@ -66,7 +65,7 @@ class Stage:
         self._measure(is_zero=not anywhere(system.comm, x))
 
     def run(self, guess: Guess | None = None) -> int:
-        """Iterate, from the guess if that proves better, and return the converged reason. Or raise `SolveFailure`."""
+        """Iterate, from the guess if there is one, and return the converged reason. Or raise `SolveFailure`."""
         if self._role.observe:
             self._role.observe(self.now, 1.0)
         if self.now.data == 0 and not self._options.its:
@@ -92,15 +91,12 @@ class Stage:
         return Reason.CONVERGED_RTOL if is_relative else Reason.CONVERGED_ATOL
 
     def _start_from(self, guess: Guess) -> None:
-        system, self.steering.must_step = self._system, True
+        self.steering.must_step = True
         # A plain step is followed by a true residual, so it can do with a stored one. FGMRES would carry its error.
         image = guess.image if self.steering.takes_plain_steps else None
-        r = self.b - (system.apply(guess.x, self._transposed) if image is None else image)
-        left, whole = (norm(system.comm, system.balance * each) for each in (r, self.b))
-        if left < WORTHWHILE * whole:
-            self.x[:] = guess.x
-            self._measure(r)
-            self.steering.decisions.append(f"started from earlier solutions, at a residual of {left / whole:.0e}")
+        self.x[:] = guess.x
+        self._measure(None if image is None else self.b - image)
+        self.steering.decisions.append(f"started from earlier solutions, at a residual of {self.now.relative:.0e}")
 
     def _next_move(self) -> Move:
         """Measure x if a step has moved it, and return what comes next."""
@@ -167,7 +163,7 @@ class Stage:
             if not steering.trusts(self.now):
                 self._measure()
             self._record()
-            return steering.ends_cycle(self.now, self.solves, reductions, growth)
+            return steering.ends_cycle(self.now, reductions, growth)
 
         K = partial(system.apply, transposed=self._transposed)
         krylov = Krylov(system.comm, steering.cycle_length(self.solves), stops)
@@ -199,9 +195,9 @@ class Stage:
 
         def stops(reductions: list[float], growth: float) -> bool | None:
             self._record(reductions[-1])
-            return steering.ends_cycle(self.now, self.solves, reductions, growth)
+            return steering.ends_cycle(self.now, reductions, growth)
 
         krylov = Krylov(system.comm, steering.cycle_length(self.solves), stops)
         y, cycle = drivers.on_multiplier(method, S, system.gram, self.r[system.p], krylov)
-        if steering.learn(cycle):
-            self.x += self._step(system.join(self.r[system.u], y), balanced=True)
+        steering.learn(cycle)
+        self.x += self._step(system.join(self.r[system.u], y), balanced=True)

@@ -23,30 +23,24 @@ CONSTRAINT_GROWTH, PRIMAL_GROWTH = 1e8, 1e16
 FLAT = 0.01  # a step that changes the residual by less than this has met incompatible data, or a nearly singular mode
 FLAT_CYCLES, FLAT_GAIN = 4, 0.98  # and so have that many single cycles that leave this much
 CRAWLING_RATE = 0.5  # above this, unaccelerated steps would cost more than a factorisation for a larger ρ
-LEAST_RISE, MOST_RISE = 10, 1e4  # of ρ: less is not worth a factorisation, and more outruns the estimate of its error
 INNER_SHARE = 0.03  # of the constraint residual that an inner residual may explain, if the former is to tell of B
 EVIDENCE = 5  # steps before the inner solver is blamed for a failure: a good one is done by then
 # An iterative inner solver's tolerances: a step's worth, the loosest that still contracts, and for an exact step.
 STEP_TOLERANCE, LOOSEST_TOLERANCE, EXACT_TOLERANCE = 1e-4, 1e-2, 1e-8
 AIM = 0.3  # the share of the primal target that an inner solve aims for, as its norm is another
-# A cycle on the multiplier: its aim as a share of the target, the most that rounding lets it gain, and the least.
-CYCLE_AIM, DEEPEST_CYCLE, SHALLOWEST_CYCLE = 0.5, 1e-12, 1e-3
-LEAST_CYCLE_GAIN = 2  # of GMRES on single cycles: a run that aimed for less would seem to have stalled
+CYCLE_AIM = 0.5  # the share of the target that a Krylov cycle aims for, as it sees only its own estimate
 PATIENCE = 12  # Krylov iterations before a larger ρ is the cheaper way on
 # The longest cycles. A restart forgets the slow modes, but FGMRES keeps two whole vectors an iteration.
 MULTIPLIER_RESTART, FLEXIBLE_RESTART = 200, 100
 # The same around single multigrid cycles, which the vectors before them soon outweigh. It doubles at a poor rate.
 SHORTEST, FIRST_RESTART, LONGEST, POOR_RATE = 20, 40, 160, 0.88
 VECTORS_A_STEP = 4  # FGMRES keeps two and GMRES one, and neither should take all that fits
-USELESS, MOST_USELESS = 0.9, 2  # a cycle that leaves this share has failed; after two, plain steps are as good
 BLOW_UP = 1e3  # growth of x in one iteration that only a null vector, or a nearly singular mode, explains
-DRIFT = 10  # a true residual this far above FGMRES's estimate shows that rounding has spoilt its basis
 # A Ritz value below this is the constraint's and not the inner solver's: if that is accurate, and whatever it is.
 CONSTRAINT_MODE, NULL_MODE = 0.9, 1e-8
 SLOW_MODE = 0.1  # one below this is worth a larger ρ: a loose inner tolerance cannot explain it
 TIGHTENING = 1e-2  # of the norms' targets, each time that the backward error rejects an iterate that met them
 TREND = 3  # the fewest iterations from whose rate the rest are foretold
-TRIAL = 0.15  # of the budget is spent before a forecast counts, since GMRES often gathers speed
 
 Judge = Callable[[], BackwardError] | None  # measures the present iterate, and has the last word
 
@@ -89,14 +83,14 @@ class Steering:
             traits.grade is Grade.CYCLE,
         )
         self.is_balanced = traits.rho == traits.lam  # whether steps satisfy the first equation
-        rise = min(traits.headroom, MOST_RISE, HIGHEST_RATIO / (traits.ratio or inf))
-        self._rise = rise if options.chooses_rho and rise >= LEAST_RISE else 0
+        rise = min(traits.headroom, HIGHEST_RATIO / (traits.ratio or inf))
+        self._rise = rise if options.chooses_rho and rise > 1 else 0
         self._move: Move | None = None
         self._is_levelling, self._slowness = False, ""  # what the last Krylov cycle showed
         self._seen: list[Residuals] = []  # the iterates since the last move began
         self._reductions: list[float] = []  # in the last run of GMRES on single cycles
         self._restart = self._fitting(FIRST_RESTART) if self.is_cheap else 0
-        self._start, self._useless_cycles, self._project_below = 0.0, 0, inf if may_project else 0.0
+        self._start, self._project_below = 0.0, inf if may_project else 0.0
         inexactness, is_auto = traits.inexactness, options.acceleration == "auto"
         self._driver = Move.STEP, "the inner solver is exact" if is_auto else "it was asked for"
         if options.acceleration == "fgmres":
@@ -110,8 +104,6 @@ class Steering:
 
     def next_move(self, now: Residuals, solves: int, judge: Judge = None) -> Move:
         """Return what to do at this iterate, or raise `SolveFailure` to end the attempt."""
-        if self._move is Move.ON_MULTIPLIER and not self._is_levelling:
-            self._useless_cycles += now.constraint > USELESS * self._seen[0].constraint
         if self._move is Move.PROJECT and self.is_cheap and now.constraint < self._seen[0].constraint / 2:
             self._project_below = self._seen[0].constraint  # Those steps project roughly, so another may be due.
         is_comparable = self._seen and self._move in (Move.STEP, Move.FLEXIBLE) and not self._is_levelling
@@ -120,7 +112,7 @@ class Steering:
         if self._is_over(before, now, solves, judge):
             return Move.STOP
         if before and self._move is Move.FLEXIBLE and self.is_cheap:
-            self._review(now, solves)
+            self._review(now)
         move, reason = self._choose(before, now, rate, solves)
         if move is not self._move:
             self.decisions.append(f"after {solves} steps: {move.value}, as {reason}")
@@ -192,7 +184,7 @@ class Steering:
             return self._driver
         if not self.is_balanced:
             return Move.BALANCE, "a Krylov method on the multiplier starts from one"
-        if self.cycle_length(solves) >= 2 and self._useless_cycles < MOST_USELESS:
+        if self.cycle_length(solves) >= 2:
             return Move.ON_MULTIPLIER, "it was asked for" if is_asked else f"a {slow}"
         return Move.STEP, "the Krylov method cannot help"
 
@@ -209,8 +201,6 @@ class Steering:
         # Near one, the rate says something only if the change stands out from rounding.
         if now.constraint > ROUNDING * noise and abs(before.constraint - now.constraint) > STALLED_ROUNDING * noise:
             self._observe(1 - rate)
-        elif now.constraint > STALLED_ROUNDING * noise:
-            self._test.rate = 1.0
         return rate
 
     def _observe(self, theta: complex) -> None:
@@ -245,37 +235,34 @@ class Steering:
         is_at_end = not isinstance(self._test, InexactTest) and self._test.passes(now, STALLED_ROUNDING)
         return now.primal > STALLED_ROUNDING * now.primal_noise and not is_at_end
 
-    def ends_cycle(self, now: Residuals, solves: int, reductions: list[float], growth: float) -> bool | None:
+    def ends_cycle(self, now: Residuals, reductions: list[float], growth: float) -> bool | None:
         """Answer `Krylov.stops`. On the multiplier, `now` is still where the cycle began."""
         first, before, weight = self._seen[0], self._seen[-1], self.constraint_weight(self._seen[0])
         self._seen.append(now)
         # On incompatible data it levels off, and then fits rounding errors with a huge p.
         is_flat = reductions[-1] > (1 - FLAT) * reductions[-2]
         if self._move is Move.FLEXIBLE:
-            size, start = (iterate.primal + weight * iterate.constraint for iterate in (now, first))
-            has_blown_up = now.primal_noise > max(BLOW_UP * before.primal_noise, size / STALLED_ROUNDING)
             is_done = self._test.passes(now) or self._test.has_reached_rounding(before, now)
             # Its first iteration may only move the residual from one equation to the other.
-            is_flat = before is not first and (has_blown_up or (is_flat and size > 2 * now.primal and not is_done))
-            is_done = is_done or size > DRIFT * reductions[-1] * start
+            is_flat = before is not first and is_flat and weight * now.constraint > now.primal and not is_done
         else:
             is_flat, is_done = is_flat or growth > BLOW_UP, reductions[-1] <= self._cycle_tolerance()
         self._is_levelling = is_flat and before.constraint < self._project_below
         if self._move is Move.FLEXIBLE and not (self._is_levelling or is_done):
-            self._forecast(solves, reductions, now.primal / self._test.primal_target(now, STALLED_ROUNDING))
+            self._forecast(reductions, now.primal / self._test.primal_target(now, STALLED_ROUNDING))
         return False if self._is_levelling else is_done or None
 
     def _gap(self, now: Residuals) -> float:
         """Return the factor by which the residuals must yet fall."""
         return max(now.primal / self._test.primal_target(now), now.constraint / self._test.constraint_target(now))
 
-    def _forecast(self, solves: int, reductions: list[float], gap: float) -> float:
+    def _forecast(self, reductions: list[float], gap: float) -> float:
         """Return the convergence rate of a cycle's later half, and end the attempt if the rest exceeds the budget."""
         if len(reductions) <= (span := max(TREND, len(reductions) // 2)):
             return 0.0
         rate = max((reductions[-1] / reductions[-1 - span]) ** (1 / span), 1e-300)
         left = log(max(gap, 1)) / max(-log(rate), 1e-300)
-        if left > self._budget and solves >= TRIAL * self._budget:
+        if left > self._budget:
             seen = f"A step leaves {rate:.2g} of the residual, and the next best costs {self._budget:.0f} steps."
             raise SolveFailure(Reason.DIVERGED_MAX_IT, seen, Trouble.TOO_DEAR)
         return rate
@@ -289,37 +276,35 @@ class Steering:
         self._reductions = reductions
         if self._has_levelled() and reductions[-1] * start.constraint < self._project_below:
             return True
-        return reductions[-1] * max(self._gap(start), LEAST_CYCLE_GAIN) <= CYCLE_AIM or None
+        return reductions[-1] * self._gap(start) <= CYCLE_AIM or None
 
-    def _review(self, now: Residuals, solves: int) -> None:
+    def _review(self, now: Residuals) -> None:
         """After such a cycle, call for the first stage if only the constraint is stuck, or else judge its rate."""
         self._is_levelling = self._has_levelled() and now.primal < now.constraint < self._project_below
         is_whole = len(self._reductions) > self._restart and not self._is_levelling
-        if is_whole and self._forecast(solves, self._reductions, self._gap(now)) > POOR_RATE:
+        if is_whole and self._forecast(self._reductions, self._gap(now)) > POOR_RATE:
             self._restart = max(self._restart, self._fitting(2 * self._restart))
 
     def _fitting(self, length: int) -> int:
         return int(max(SHORTEST, min(length, LONGEST, self._room() / VECTORS_A_STEP)))
 
     def _cycle_tolerance(self) -> float:
-        wanted = CYCLE_AIM * self._test.constraint_target(self._seen[0]) / self._seen[0].constraint
-        return min(max(wanted, DEEPEST_CYCLE), SHALLOWEST_CYCLE)
+        return CYCLE_AIM * self._test.constraint_target(self._seen[0]) / self._seen[0].constraint
 
-    def learn(self, cycle: Cycle) -> bool:
-        """Learn from a Krylov cycle that has ended, and return whether it gained enough to be worth a step."""
-        iterations, is_useful = len(cycle.reductions) - 1, cycle.reductions[-1] < USELESS
+    def learn(self, cycle: Cycle) -> None:
+        """Learn from a Krylov cycle that has ended."""
+        iterations = len(cycle.reductions) - 1
         if self._move is Move.FLEXIBLE:
             self._seen = self._seen[:-1] or self._seen  # the last iterate is about to be judged
             bound = CONSTRAINT_MODE if self._traits.is_accurate else NULL_MODE
             modes = [theta for theta in cycle.ritz_values if abs(theta) < bound]
             is_slow = iterations >= PATIENCE and any(abs(theta) < SLOW_MODE for theta in modes)
         else:
-            modes, is_slow = cycle.ritz_values if is_useful else [], cycle.reductions[-1] > self._cycle_tolerance()
+            modes, is_slow = cycle.ritz_values, cycle.reductions[-1] > self._cycle_tolerance()
         for theta in modes:
             self._observe(theta)
         if is_slow and self._rise and not self._is_levelling:
             self._slowness = f"{iterations} Krylov iterations left slow modes."
-        return is_useful
 
 
 class Refinement(Steering):

@@ -19,9 +19,9 @@ from petsc_ipm.system.interface import Operator
 
 ITERATIVE_RATIO = 1e4  # the default ρ over its natural size, at which a step gains what one inner solve does
 SINGLE_RATIO, SINGLE_LIMIT = 1e3, 1e5  # the same in single precision, and the most that leaves two digits
-# Relative errors of a factorisation in the softest modes: the most that a raised ρ should cause, the most at which
-# plain steps beat FGMRES, and the most that tells it from a singular one.
-COMFORTABLE_ERROR, EXACT_ERROR, USABLE_ERROR = 1e-3, 3e-2, 0.3
+# Relative errors of a factorisation in the softest modes: the most that a raised ρ should cause, and the most that
+# tells it from a singular one.
+COMFORTABLE_ERROR, USABLE_ERROR = 1e-3, 0.3
 # Reading the operator, assembling A + λP and testing its factors take about this many steps, at any size.
 SET_UP_STEPS = 8
 DENSE_SPEED = 10  # a factorisation does its flops this much faster than a solve, which waits for memory
@@ -117,7 +117,7 @@ class Factored(Stepping):
                 self.error = self.step(False).error(bool(kernel))
         except ZeroPivot:
             self.error = inf
-        if not self.error <= (USABLE_ERROR if self.lam else EXACT_ERROR):
+        if not self.error <= USABLE_ERROR:
             repairs = (PIVOTING,) * (not self._pivots) + (SMALLER_RHO,) * (self.options.chooses_rho and self.lam > 0)
             raise SolveFailure(PC_FAILED, _singular(self.options), repairs=() if self.plan.single else repairs)
         self.rebuild_steps = SET_UP_STEPS + inner.work() / DENSE_SPEED
@@ -138,9 +138,5 @@ class Factored(Stepping):
             return traits._replace(
                 inexactness="is iterative", is_accurate=inner.ksp_type != "preonly", headroom=headroom
             )
-        poor = f"has a relative error of {self.error:.0e}" if self.error > EXACT_ERROR else ""
-        inexactness, headroom = (
-            "is in single precision" if self._is_single else poor,
-            COMFORTABLE_ERROR / (self.error or 1e-300),
-        )
+        inexactness, headroom = "is in single precision" * self._is_single, COMFORTABLE_ERROR / (self.error or 1e-300)
         return traits._replace(inexactness=inexactness, is_accurate=not inexactness, headroom=headroom)

@@ -9,7 +9,7 @@ from petsc_ipm.errors import PC_FAILED, SolveFailure
 from petsc_ipm.linalg.arrays import Array, largest, probe
 from petsc_ipm.preconditioners import costs
 from petsc_ipm.preconditioners.base import Grade, Plan, Preconditioner
-from petsc_ipm.preconditioners.factored import EXACT_ERROR, ordering
+from petsc_ipm.preconditioners.factored import ordering
 from petsc_ipm.preconditioners.factorisation import Factorisation
 from petsc_ipm.system.algebraic import AlgebraicSystem
 from petsc_ipm.system.saddle import System
@@ -17,6 +17,7 @@ from petsc_ipm.system.sizes import Sizes
 from petsc_ipm.system.source import Source
 
 HELD = 1e-60  # a response below this is that of an unknown which the factorisation holds at zero
+SETTLED = 3e-2  # the most that a third step of refinement may change an unknown
 
 
 class LU(Preconditioner):
@@ -55,7 +56,7 @@ class LU(Preconditioner):
             self.inner.factor(False, [system.join(z, 0) for z in system.kernel], pivot=None)
         with PETSc.Log.Event("IPMVerify"):
             self.is_singular = self.inner.is_singular
-            if not self._third_step() <= EXACT_ERROR:
+            if not self._third_step() <= SETTLED:
                 raise SolveFailure(PC_FAILED, "The whole system is singular to working precision.")
 
     def apply(self, r: Array, transposed: bool) -> Array:
@@ -65,7 +66,8 @@ class LU(Preconditioner):
     def _third_step(self) -> float:
         """Return the largest relative change of an unknown in it: large if a null pivot went unnoticed."""
         system, weights = self.system, self.system.equilibration
-        b, x = probe(system.comm, len(weights), 8) / weights, np.zeros(len(weights))
+        b: Array = probe(system.comm, len(weights), 8) / weights
+        x = np.zeros(len(b))
         if system.kernel:  # The springs that pin it are idle only if b is in the range.
             b = system.apply(b * weights**2)
         with np.errstate(all="ignore"):

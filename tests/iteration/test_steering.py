@@ -91,7 +91,7 @@ def test_rho_is_raised_when_gmres_runs_out_of_patience_unless_it_was_given(given
     steering = steering_for(**given)
     moves(steering, *falling(0.9, 2))
     assert steering.cycle_length(2) == length
-    assert steering.learn(Cycle([0.9**i for i in range(13)], [0.01]))
+    steering.learn(Cycle([0.9**i for i in range(13)], [0.01]))
     assert move_or_repair(steering, residuals(1e-15, 1e-5), 15) == then
 
 
@@ -102,24 +102,14 @@ def test_slow_modes_under_fgmres_ask_for_a_larger_rho():
     assert move_or_repair(steering, residuals(1e-6, 1e-6), 12) == then
 
 
-@pytest.mark.parametrize(("gain", "noise"), [(0.999, 1e-17), (0.8, 1e-4)], ids=["flat", "blown up"])
-def test_fgmres_that_levels_off_on_the_constraint_calls_the_first_stage_once(gain, noise):
+def test_fgmres_that_levels_off_on_the_constraint_calls_the_first_stage_once():
     steering, level = steering_for(ONE_CYCLE, may_project=True), residuals(1e-9, 1e-4)
     moves(steering)
-    assert steering.ends_cycle(level, 1, [1, 0.01], 1.0) is None
-    assert (
-        steering.ends_cycle(residuals(1e-9, gain * 1e-4, noise), 2, [1, 0.01, gain * 0.01], 1.0) is False
-    )  # taken back
+    assert steering.ends_cycle(level, [1, 0.01], 1.0) is None
+    assert steering.ends_cycle(residuals(1e-9, 0.999e-4), [1, 0.01, 0.00999], 1.0) is False  # taken back
     steering.learn(Cycle([1, 0.01], []))
     assert [steering.next_move(level, 2), steering.next_move(level, 2)] == [Move.PROJECT, Move.FLEXIBLE]
-    assert [steering.ends_cycle(residuals(1e-9, 1e-4), count, [1] * count, 1.0) for count in (2, 3)] == [None, None]
-
-
-def test_fgmres_restarts_when_its_estimate_leaves_the_true_residual():
-    steering = steering_for(ONE_CYCLE)
-    moves(steering)
-    assert steering.ends_cycle(residuals(1e-6, 0), 1, [1, 1e-6], 1.0) is None
-    assert steering.ends_cycle(residuals(1e-7, 0), 2, [1, 1e-6, 1e-9], 1.0)
+    assert [steering.ends_cycle(residuals(1e-9, 1e-4), [1] * count, 1.0) for count in (2, 3)] == [None, None]
 
 
 @pytest.mark.parametrize(
@@ -138,7 +128,7 @@ def test_inner_tolerance_loosens_as_the_target_nears():
     assert tolerances == pytest.approx([1e-4, 1e-3, 1e-2])
 
 
-@pytest.mark.parametrize(("headroom", "rise"), [(1e9, 1e4), (100, 100), (2, None)])
+@pytest.mark.parametrize(("headroom", "rise"), [(1e9, 1e7), (100, 100), (0.5, None)])
 def test_rho_may_rise_as_far_as_accuracy_allows(headroom, rise):
     steering = steering_for({"headroom": headroom}, acceleration="none")
     try:
