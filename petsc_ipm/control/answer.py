@@ -28,15 +28,16 @@ def best_of(
     results = [result for _, result in outcomes]
     index = max(range(len(results)), key=lambda i: (_merit(attempts[i], results[i]), i))
     best = replace(results[index], decisions=[line for result in results for line in result.decisions])
-    if attempts[index].plan.grade is Grade.DIRECT and index:
-        # LU sees no nearly singular mode, and settles only those doubts that it does not share.
-        before = results[index - 1]
-        best.warnings = before.warnings if best.trouble or before.reason < 0 else []
-    best.warnings = [*best.warnings, *filter(None, [best.doubt])]
+    if attempts[index].plan.grade is Grade.DIRECT and best.trouble:  # LU has not settled the doubts.
+        best.warnings = results[index - 1].warnings
+    lasting = next(filter(None, (result.lasting_warning for result in results)), None)
+    lasting = None if best.is_nearly_singular or lasting in best.warnings else lasting
+    best.warnings = [*best.warnings, *filter(None, [lasting, best.doubt])]
     for name in COUNTS:
         setattr(best, name, sum((getattr(result, name) for result in results), type(getattr(best, name))()))
     if best.reason < 0 and best.trouble is not Trouble.BAD_DATA:
         ends = {attempt.plan.candidate: attempt for attempt in attempts if attempt.plan.grade is not Grade.DIRECT}
         ends.pop(attempts[index].plan.candidate, None)
         best.message += "".join(f" With {plan}: {attempt.message}" for plan, attempt in ends.items()) + advice
+        best.message += f" {lasting}" if lasting and "nearly singular" not in best.message else ""
     return outcomes[index][0], best

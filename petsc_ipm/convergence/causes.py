@@ -1,7 +1,5 @@
 """The words for a solve that failed, or that converged with a catch."""
 
-from math import inf
-
 from petsc_ipm.convergence.stopping import HEALTHY, Residuals, StoppingTest
 from petsc_ipm.options import Options
 
@@ -98,16 +96,18 @@ def nearly_singular(test: StoppingTest, now: Residuals) -> str | None:
     )
 
 
-def caveat(options: Options, test: StoppingTest, now: Residuals, angle: float = inf) -> str | None:
-    """Return what the user should know about an answer that has converged, if anything.
+def singular_mesh(angle: float) -> str | None:
+    """Return the warning, if any, for a mesh that misses a singular vertex by this angle."""
+    if angle >= NEARLY_SINGULAR_ANGLE:
+        return None
+    return (
+        f"The mesh has a nearly singular vertex or edge, where the facets miss two lines or planes by {angle:.0e} "
+        "radians. So p is unreliable, and u may be too. Move it to make it exactly singular, or clearly not."
+    )
 
-    `angle` is that by which the mesh misses a singular vertex.
-    """
-    if angle < NEARLY_SINGULAR_ANGLE:
-        return (
-            f"The mesh has a nearly singular vertex or edge, where the facets miss two lines or planes by {angle:.0e} "
-            "radians. So p is unreliable, and u may be too. Move it to make it exactly singular, or clearly not."
-        )
+
+def caveat(options: Options, test: StoppingTest, now: Residuals) -> str | None:
+    """Return what the iteration has shown that the user should know about an answer, if anything."""
     if warning := nearly_singular(test, now):
         return warning
     is_strict = options.tol2 is not None or options.rtol < Options.rtol or now.relative > NOTABLE_RESIDUAL

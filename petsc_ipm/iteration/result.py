@@ -56,6 +56,7 @@ class Result:
     has_leaned: bool = False  # whether it built on what earlier solves found
     is_nearly_singular: bool = False  # whether the steps showed the constraint to be
     doubt: str = ""  # the warning that is due if no other attempt settles it
+    lasting_warning: str | None = None  # of a nearly singular mode, of which no other attempt would be surer
     warnings: list[str] = field(default_factory=list)
     decisions: list[str] = field(default_factory=list)
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from petsc_ipm.convergence.causes import STUCK_CYCLES, caveat, hidden_error, nearly_singular, unconfirmed
+from petsc_ipm.convergence.causes import STUCK_CYCLES, caveat, hidden_error, nearly_singular, singular_mesh, unconfirmed
 from petsc_ipm.convergence.compatibility import PROJECTION_ERROR, IncompatiblePart
 from petsc_ipm.convergence.inexact import Forcing
 from petsc_ipm.convergence.stopping import ROUNDING, Residuals
@@ -55,9 +55,10 @@ class Solve:
             # In a poor scaling, or under rough steps, a slow mode may pass for a null one.
             if failure.trouble is Trouble.BAD_DATA and (self._has_rough_projection or not self._system.is_well_scaled):
                 result.trouble = Trouble.BROKEN
-            # Should LU succeed, it would be no surer of a nearly singular mode.
             main = [stage for stage in self._stages if not stage.is_first and self._system.is_well_scaled]
-            result.warnings = [text for stage in main if (text := nearly_singular(stage.test, stage.now))]
+            if main and self._pc.plan.grade is Grade.EXACT:
+                seen = nearly_singular(main[0].test, main[0].now)
+                result.lasting_warning = singular_mesh(self._system.nearest_singular()) or seen
             if failure.reason == PC_FAILED and self._options.lam == 0:
                 result.message += f" Or A is singular. {self._options.penalty_advice}"
         for stage in self._stages:
@@ -116,7 +117,8 @@ class Solve:
         test, now, has_doubts = stage.test, stage.now, stage.steering.acceptance.has_doubts
         if grade is not Grade.DIRECT:
             result.is_nearly_singular = bool(nearly_singular(test, now))
-            result.warnings += filter(None, [caveat(self._options, test, now, system.nearest_singular())])
+            result.lasting_warning = singular_mesh(system.nearest_singular())
+            result.warnings += filter(None, [result.lasting_warning or caveat(self._options, test, now)])
             if has_doubts and found and system.fair_spread < FAIR_SPREAD:
                 result.doubt = unconfirmed(found.plain)
             elif found and test.hides_error(now) and not result.warnings:
