@@ -61,7 +61,8 @@ def next_plan(candidates: dict[Plan, Cost], tried: list[Attempt]) -> Choice | No
         last = tried[-1]
         if last.trouble in (None, Trouble.BAD_DATA):
             return None
-        if last.legacy:  # A state, and no candidate: the same once more, afresh.
+        # A state, and no candidate: the same once more, afresh.
+        if last.legacy and last.legacy not in (attempt.legacy for attempt in tried[:-1]):
             return choose(last.plan if last.legacy is Legacy.FACTORS else last.plan.candidate)
         for repair in last.repairs:
             if not last.plan.has(repair):

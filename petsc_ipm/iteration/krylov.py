@@ -1,6 +1,6 @@
 """PETSc's Krylov methods, on functions of arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +13,11 @@ from petsc_ipm.options import overridden
 
 
 class Cycle(NamedTuple):
-    """What one run of a Krylov method showed, up to the last iteration that was kept."""
+    """What one run of a Krylov method showed."""
 
-    reductions: list[float]  # its estimate of the residual after each iteration, over the first residual
-    ritz_values: list[complex]
+    reductions: list[float]  # its estimate of the residual after each iteration that was kept, over the first residual
+    ritz_values: Sequence[complex] = ()
+    earlier_ritz_values: Sequence[complex] = ()  # without the last iteration
 
 
 class _Callback:
@@ -48,7 +49,7 @@ class Krylov(NamedTuple):
     def solve(self, method: str, operator: Action, preconditioner: Action, b: Array, x: Array) -> Cycle:
         """Add the solution to x, which is up to date whenever `stops` is asked."""
         failures, norms, length = list[SolveFailure](), list[float](), norm(self.comm, b)
-        start = x if self.is_brief else x.copy()
+        start, spectra = x if self.is_brief else x.copy(), list[list[complex]]()
         mat = PETSc.Mat().createPython(((len(b), None),) * 2, _Callback(operator, failures), comm=self.comm)
         ksp, (z, rhs) = PETSc.KSP().create(self.comm), mat.createVecs()
         built = z if self.is_brief else mat.createVecRight()
@@ -63,6 +64,7 @@ class Krylov(NamedTuple):
             if not self.is_brief:
                 before, x[:] = x.copy(), start + length * values(ksp.buildSolution(built))
                 growth = norm(self.comm, x) / (norm(self.comm, before) or np.inf)
+                spectra[:] = ksp.computeEigenvalues().tolist(), *spectra[:1]
             try:
                 keeps = self.stops([each / norms[0] for each in norms], growth)
             except SolveFailure as failure:
@@ -79,7 +81,7 @@ class Krylov(NamedTuple):
             ksp.pc.setPythonContext(_Callback(preconditioner, failures))
             ksp.setTolerances(max_it=self.max_it)
             ksp.setConvergenceTest(test)
-            ksp.setComputeEigenvalues(True)
+            ksp.setComputeEigenvalues(not self.is_brief)
             if method == "cg":
                 ksp.setNormType(PETSc.KSP.NormType.NATURAL)
             elif self.is_brief:
@@ -90,12 +92,11 @@ class Krylov(NamedTuple):
             ksp.solve(rhs, z)
             if self.is_brief:
                 x += length * values(z)
-            if (method == "fgmres" or self.is_brief) and ksp.getConvergedReason() == Reason.DIVERGED_NANORINF:
+            if ksp.getConvergedReason() == Reason.DIVERGED_NANORINF:
                 failures.append(SolveFailure(Reason.DIVERGED_NANORINF, "The iterate contains NaN or infinity."))
             if failures:
                 raise failures.pop(0)
-            is_sound = norms[1:] and ksp.getConvergedReason() != Reason.DIVERGED_NANORINF
-            return Cycle([each / norms[0] for each in norms], ksp.computeEigenvalues().tolist() if is_sound else [])
+            return Cycle([each / norms[0] for each in norms], *spectra)
         finally:
             for petsc_object in ksp, mat, z, rhs, built:
                 petsc_object.destroy()

@@ -1,6 +1,6 @@
 """Iteration control, from numbers alone: which driver runs next, and when an attempt is in trouble."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import Enum
 from math import inf, log
 
@@ -57,6 +57,10 @@ class Move(Enum):
 def step_limit(options: Options, grade: Grade) -> int:
     """Return the most inner solves that a stage may take."""
     return options.max_it or (UZAWA_STEP_LIMIT if options.lam == 0 or grade is Grade.CYCLE else STEP_LIMIT)
+
+
+def _is_flat(reductions: list[float]) -> bool:
+    return len(reductions) > 1 and reductions[-1] > (1 - FLAT) * reductions[-2]
 
 
 class Steering:
@@ -240,7 +244,7 @@ class Steering:
         first, before, weight = self._seen[0], self._seen[-1], self.constraint_weight(self._seen[0])
         self._seen.append(now)
         # On incompatible data it levels off, and then fits rounding errors with a huge p.
-        is_flat = reductions[-1] > (1 - FLAT) * reductions[-2]
+        is_flat = _is_flat(reductions)
         if self._move is Move.FLEXIBLE:
             is_done = self._test.passes(now) or self._test.has_reached_rounding(before, now)
             # Its first iteration may only move the residual from one equation to the other.
@@ -295,9 +299,12 @@ class Steering:
         """Learn from a Krylov cycle that has ended."""
         iterations = len(cycle.reductions) - 1
         if self._move is Move.FLEXIBLE:
+            # An iteration that gains nothing has a Ritz value near zero. At rounding level that is no mode's.
+            is_stalled = _is_flat(cycle.reductions) and self._test.passes(self._seen[-1], STALLED_ROUNDING)
             self._seen = self._seen[:-1] or self._seen  # the last iterate is about to be judged
             bound = CONSTRAINT_MODE if self._traits.is_accurate else NULL_MODE
-            modes = [theta for theta in cycle.ritz_values if abs(theta) < bound]
+            ritz_values = cycle.earlier_ritz_values if is_stalled else cycle.ritz_values
+            modes: Sequence[complex] = [theta for theta in ritz_values if abs(theta) < bound]
             is_slow = iterations >= PATIENCE and any(abs(theta) < SLOW_MODE for theta in modes)
         else:
             modes, is_slow = cycle.ritz_values, cycle.reductions[-1] > self._cycle_tolerance()
