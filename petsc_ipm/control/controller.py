@@ -129,7 +129,7 @@ class Controller:
             except SolveFailure as failure:
                 self._seconds += perf_counter() - start
                 is_raised = plan.sequence > 1 or (plan.rho_factor > 1 and not self._tried)
-                self._record(plan, None, Result().fail(failure), Legacy.FINDINGS if is_raised else None)
+                self._record(plan, None, Result().fail(failure), Legacy.RHO if is_raised else None)
                 if not failure.repairs:
                     self.held.drop(plan.grade, self._ranking.is_sized)
                 continue
@@ -167,10 +167,10 @@ class Controller:
         self._tried.append(Attempt(plan, result.trouble, legacy, result.repairs, *figures))
         self._outcomes.append((x, result))
         self._seconds = 0.0
-        if legacy is Legacy.FINDINGS:
+        if legacy is Legacy.RHO:
             self._lagging.rho_factor = 1
         # A start from this answer would leave the slow mode too little residual to show itself.
-        if legacy is Legacy.FINDINGS or result.is_nearly_singular:
+        if result.trouble is Trouble.BROKEN or result.is_nearly_singular:
             self.held.forget()
 
     def solve(self, operators: Operators, b: Array, request: Request) -> tuple[Array, Result]:
@@ -213,8 +213,6 @@ class Controller:
         )
         with PETSc.Log.Event("IPMSolve"):
             x, result = Solve(pc, self.options, request, terms, b).run()
-        if pc.is_singular and result.trouble is Trouble.DOUBTFUL and (last.is_projected or last.reason <= 0):
-            result.fail(SolveFailure(PC_FAILED, "On a singular K, a doubtful answer may hide incompatible data."))
         if terms.history:
             terms.history.steps += result.iterations
         if result.reason > 0 and pc is held.main:
@@ -223,8 +221,8 @@ class Controller:
         legacy, is_raised = None, pc.plan.sequence > 1 or (pc.plan.rho_factor > 1 and not self._tried)
         if result.trouble not in (None, Trouble.BAD_DATA) and held.has_moved(pc):
             legacy = Legacy.FACTORS
-        elif result.trouble is Trouble.BROKEN and not result.repairs and (result.has_leaned or is_raised):
-            legacy = Legacy.FINDINGS
+        elif result.trouble is Trouble.BROKEN and not result.repairs and is_raised:
+            legacy = Legacy.RHO
         self._seconds += perf_counter() - start
         self._record(pc.plan, x, result, legacy)
         if legacy is Legacy.FACTORS:

@@ -67,7 +67,7 @@ class Holdings:
                 self.change = pc.system.change(action)
         self.is_outdated = self.change.size > 0 or not is_same
         self._lagging.note(self.change.size, operators.is_lagged)
-        if self.change.size == inf and (self.change.in_constraint or not is_same):
+        if self.change.size == inf:
             self.forget()
         for history in self._histories if self.change.size else ():
             history.outdate(self.change)
@@ -97,7 +97,7 @@ class Holdings:
 
     def history(self, pc: Preconditioner, transposed: bool, must_search: bool = False) -> History | None:
         """Return what earlier solves have found, if this one may lean on it. In time that has the null multipliers."""
-        if self._lagging.refusal or not pc.system.is_well_scaled or pc is not self.main:
+        if self._lagging.refusal or pc is not self.main:
             return None
         history, traits = self._histories[transposed], pc.traits
         is_exact = not traits.inexactness and traits.rho == traits.lam

@@ -14,7 +14,7 @@ class Legacy(Enum):
     """What an attempt took over from earlier solves, and may have failed for."""
 
     FACTORS = "old factors"
-    FINDINGS = "earlier solves"  # their solutions, null multipliers or ρ
+    RHO = "the rho of earlier solves"
 
 
 class Attempt(NamedTuple):

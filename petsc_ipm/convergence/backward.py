@@ -1,7 +1,6 @@
 """The backward error of an answer: the least relative change to K and b for which it is exact."""
 
 from collections.abc import Iterator
-from itertools import chain
 from math import inf
 from typing import NamedTuple
 
@@ -10,14 +9,10 @@ import numpy as np
 from petsc_ipm.linalg.arrays import Array, largest, probe
 from petsc_ipm.system.saddle import System
 
-# With two random vectors, the worst row of a million seems a thousand times too small, and with three a hundred times.
-# So the third is needed only if the answer is not far better than it has to be.
-FEWEST_PROBES, PROBES, CLEARLY_SMALL = 2, 3, 1e-11
+PROBES = 3  # random vectors: the worst row of a million then seems a hundred times too small, and with two a thousand
 # A row whose terms are below this share of the solution's size holds mostly rounding errors from the other rows.
+# That size is the multiplier's and the constraint's, since huge entries of A would inflate any other.
 VANISHING = 1e-5
-# That size is the multiplier's and the constraint's, since huge entries of A would inflate any other. Below this share
-# of the largest row, though, those are rounding errors too.
-NO_CONSTRAINT = 1e-10
 TINY = np.finfo(float).tiny
 
 
@@ -37,17 +32,9 @@ class BackwardErrorTest:
     when u = 0. Following Arioli, Demmel and Duff, such a row is measured against the whole equilibrated solution.
     """
 
-    def __init__(self, system: System, transposed: bool, is_brief: bool = False, is_as_read: bool = False) -> None:
-        """With `is_brief`, any estimate that passes will do. `is_as_read` says that K has the system's blocks."""
+    def __init__(self, system: System, transposed: bool, is_brief: bool = False) -> None:
+        """With `is_brief`, the first estimate that passes will do."""
         self._system, self._transposed, self._is_brief = system, transposed, is_brief and system.is_well_scaled
-        self._is_as_read = is_as_read
-
-    def _some_terms(self, x: Array) -> Iterator[Array]:
-        """Yield an estimate of |K||x| from A's diagonal and B alone, which is too small but needs no product with K."""
-        system, u = self._system, x[self._system.u]
-        if self._is_brief and self._is_as_read and system.diagonal is not None:
-            constraint = system.B(probe(system.comm, len(u), 21) * u, self._transposed)
-            yield system.equilibration * np.abs(system.join(system.diagonal * u, constraint)) + TINY
 
     def _terms(self, x: Array) -> Iterator[Array]:
         """Yield better and better estimates of |K||x|: the root mean square of K(s∘x) over random vectors s."""
@@ -55,7 +42,7 @@ class BackwardErrorTest:
         for count in range(1, PROBES + 1):
             image = system.apply(probe(system.comm, len(x), 20 + count) * x, self._transposed)
             squares += (system.equilibration * image) ** 2
-            if count >= FEWEST_PROBES or self._is_brief:
+            if count == PROBES or self._is_brief:
                 yield np.sqrt(squares / count) + TINY
 
     def __call__(
@@ -64,14 +51,13 @@ class BackwardErrorTest:
         """Judge x, whose residual is r, and which the last step moved by `change`."""
         system, comm, weights = self._system, self._system.comm, self._system.equilibration
         residual, rhs = np.abs(weights * r), np.abs(weights * b)
-        for products in chain(self._some_terms(x), self._terms(x)):
+        for products in self._terms(x):
             terms = products + rhs
-            constrained, free = np.maximum(terms, np.abs(x / weights))[system.p], terms[system.u][~system.weights.fixed]
-            floor = VANISHING * max(largest(comm, constrained), NO_CONSTRAINT * largest(comm, free))
+            floor = VANISHING * largest(comm, np.maximum(terms, np.abs(x / weights))[system.p])
             errors = residual / np.maximum(terms, floor)
             with np.errstate(over="ignore"):
                 error, plain = largest(comm, errors), largest(comm, residual / terms)
-            if (error < CLEARLY_SMALL and system.is_well_scaled) or (self._is_brief and plain <= tolerance):
+            if plain <= tolerance:
                 break
         with np.errstate(over="ignore"):
             failing = residual > tolerance * terms

@@ -116,8 +116,7 @@ class StoppingTest:
     def hides_error(self, now: Residuals) -> bool:
         """Return whether a slow mode may hide an error in u that neither rtol nor the rounding of the data excuses."""
         excused = max(DOUBTFUL_ERROR * self.backward_tolerance * now.energy, now.primal_noise)
-        u_vanishes, beta = now.energy <= STALLED_ROUNDING * now.primal_noise, self.relative_inf_sup
-        return self.absolute is None and beta <= HEALTHY and not u_vanishes and now.constraint / beta > excused
+        return self.absolute is None and (beta := self.relative_inf_sup) <= HEALTHY and now.constraint / beta > excused
 
     def error(self, now: Residuals) -> float:
         """Estimate the relative error of u in the energy norm, as ‖Du − g‖/β plus the share of the other residual."""

@@ -94,7 +94,7 @@ class History:
         """Take note that the operator has changed."""
         self._has_moved |= change.in_constraint
         # Under another constraint, an earlier p would bring another share of the null multipliers.
-        if change.size == np.inf or (change.in_constraint and self.null != []):
+        if change.in_constraint and self.null != []:
             self._solutions = None
         if self._solutions:
             self._solutions.outdate()

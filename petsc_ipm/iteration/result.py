@@ -53,7 +53,6 @@ class Result:
     inf_sup: float | None = None
     error_estimate: float | None = None
     is_projected: bool = False  # whether a part of the data was removed
-    has_leaned: bool = False  # whether it built on what earlier solves found
     is_nearly_singular: bool = False  # whether the steps showed the constraint to be
     doubt: str = ""  # the warning that is due if no other attempt settles it
     lasting_warning: str | None = None  # of a nearly singular mode, of which no other attempt would be surer

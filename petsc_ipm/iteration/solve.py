@@ -52,8 +52,9 @@ class Solve:
             self._run_stages(self._b.copy())
         except SolveFailure as failure:
             result.fail(failure)
-            # In a poor scaling, or under rough steps, a slow mode may pass for a null one.
-            if failure.trouble is Trouble.BAD_DATA and (self._has_rough_projection or not self._system.is_well_scaled):
+            # Under rough steps, the first stage may mistake a slow mode for a null one.
+            has_projected = any(stage.is_first for stage in self._stages)
+            if failure.trouble is Trouble.BAD_DATA and self._is_multigrid and has_projected:
                 result.trouble = Trouble.BROKEN
             main = [stage for stage in self._stages if not stage.is_first and self._system.is_well_scaled]
             if main and self._pc.plan.grade is Grade.EXACT:
@@ -93,7 +94,6 @@ class Solve:
         # The right-hand sides of an outer Krylov method are orthogonal, so earlier ones are no guide.
         history = terms.history if not request.is_nested and request.guess is None else None
         guess = history.guess(system, b) if history and terms.start is None else None
-        result.has_leaned = bool(guess or (terms.history and terms.history.basis))
         role = Role(False, request.transposed, options.tol2, self._unit, forcing=self._forcing())
         stage = self._stage(b, self._x, role._replace(make_compatible=self._make_compatible if may_project else None))
         stage.steering.must_step = terms.start is not None
@@ -123,30 +123,21 @@ class Solve:
                 result.doubt = unconfirmed(found.plain)
             elif found and test.hides_error(now) and not result.warnings:
                 result.doubt, has_doubts = hidden_error(test, now), True
-            # In a poor scaling or under rough steps, a constraint may merely seem nearly singular or incompatible.
-            is_unsure = not (system.is_well_scaled or self._request.project)
-            has_doubts |= (is_unsure or self._has_rough_projection) and bool(result.warnings)
-            has_doubts |= (is_unsure and result.is_projected) or (result.is_nearly_singular and grade < Grade.EXACT)
+            # In a poor scaling, data may merely seem incompatible.
+            has_doubts |= result.is_projected and not (system.is_well_scaled or self._request.project)
         if has_doubts:
             result.trouble = Trouble.DOUBTFUL
 
-    @property
-    def _has_rough_projection(self) -> bool:
-        """Whether multigrid has run a first stage, in which it may mistake a slow mode for a null one."""
-        return self._is_multigrid and any(stage.is_first for stage in self._stages)
-
     def _null_constant(self) -> list[Array]:
         """Return the constant multiplier, of length one, if it is a null one and multigrid needs to know."""
-        system = self._system
-        basis = (
-            null.orthonormal(system, [system.constant]) if self._is_multigrid and system.constant is not None else []
-        )
-        return [z for z in basis if null.is_null(system, z, self._request.transposed)]
+        if not self._is_multigrid or (constant := (system := self._system).constant()) is None:
+            return []
+        return [z for z in null.orthonormal(system, [constant]) if null.is_null(system, z, self._request.transposed)]
 
     def _forcing(self) -> Forcing | None:
-        """Return what an inexact solve must reach, or None if it is to be exact: only then can poor norms be judged."""
+        """Return what an inexact solve must reach, or None if it is to be exact."""
         system, share = self._system, self._request.share
-        if share is None or not system.is_well_scaled or self._pc.grade is Grade.DIRECT:
+        if share is None:
             return None
         length = self._unit * norm(system.comm, self._b if self._request.transposed else self._b / system.row_scale)
         state = None if self._request.transposed else system.state()
@@ -176,7 +167,6 @@ class Solve:
         """Return the part of M⁻¹G outside DV: from a basis if there is one, and otherwise by the first stage."""
         system, history = self._system, self._terms.history
         if history and history.basis is not None:
-            self._result.has_leaned = True
             return null.part(system, history.basis, G)
         part = system.gram.solve(G) - self._project(G, self._options.tol1)
         if self._pc.grade is not Grade.CYCLE:

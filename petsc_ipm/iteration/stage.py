@@ -49,7 +49,7 @@ class Stage:
         self._pc, self._system, self._options, self._terms, self._role = pc, system, options, terms, role
         if terms.is_lagged:
             traits = traits._replace(inexactness="was built for an earlier operator", is_accurate=False)
-        self._traits = traits._replace(headroom=0.0) if terms.is_lagged or pc.plan.has(LARGER_RHO) else traits
+        self._traits = traits._replace(headroom=0.0) if pc.plan.has(LARGER_RHO) else traits
         self._norms, self._transposed = Norms(system, b, role.unit, role.transposed), role.transposed
         self.test = (partial(InexactTest, forcing=role.forcing) if role.forcing else StoppingTest)(
             system.scale, options.rtol, role.absolute, is_well_scaled=system.is_well_scaled
@@ -82,7 +82,7 @@ class Stage:
             elif move is Move.ON_MULTIPLIER:
                 self._on_multiplier()
             elif self._role.make_compatible:
-                self._given = self.b.copy() if self._given is self.b else self._given
+                self.b = self.b.copy()
                 self._role.make_compatible(self)
                 self._measure()
         if self._options.its:
@@ -111,7 +111,7 @@ class Stage:
     def _step(self, r: Array, balanced: bool = False) -> Array:
         pc, history = self._pc, self._terms.history
         if pc.inner:
-            pc.inner.aim(self.steering.inner_tolerance(self.now), self._terms.budget)
+            pc.inner.aim(self.steering.inner_tolerance, self._terms.budget)
         with PETSc.Log.Event("IPMStep"):
             dx = (pc.balanced if balanced or (self.steering.is_balanced and pc.lam) else pc.apply)(r, self._transposed)
         self.solves += 1
@@ -134,8 +134,7 @@ class Stage:
         r = self.r if self.test.absolute is None else self._system.join(self.r[self._system.u], 0)
         change = self.x - self._iterates[0] if len(self._iterates) == 2 else None
         with PETSc.Log.Event("IPMVerdict"):
-            is_as_read = self.steering.takes_plain_steps and not self._traits.inexactness
-            test = BackwardErrorTest(self._system, self._transposed, self._terms.is_repeating, is_as_read)
+            test = BackwardErrorTest(self._system, self._transposed, self._terms.is_repeating)
             self.found = test(self.x, self._given, r, change, self.test.backward_tolerance)
         return self.found
 

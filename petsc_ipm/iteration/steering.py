@@ -10,7 +10,7 @@ from petsc_ipm.convergence.backward import BackwardError
 from petsc_ipm.convergence.causes import HIGHEST_RATIO, SLOW_RATE, likely_cause, slow_cycles, stalled_rows
 from petsc_ipm.convergence.compatibility import PROJECTION_ERROR
 from petsc_ipm.convergence.inexact import InexactTest
-from petsc_ipm.convergence.stopping import ROUNDING, STALLED_ROUNDING, Residuals, StoppingTest
+from petsc_ipm.convergence.stopping import STALLED_ROUNDING, Residuals, StoppingTest
 from petsc_ipm.errors import LARGER_RHO, Reason, Repair, SolveFailure, Trouble
 from petsc_ipm.iteration.krylov import Cycle
 from petsc_ipm.options import Options
@@ -18,17 +18,13 @@ from petsc_ipm.preconditioners.base import Grade, Traits
 
 # The default limits on a stage's steps: many times what a penalty needs, and what Uzawa's method needs in a channel.
 STEP_LIMIT, UZAWA_STEP_LIMIT = 100, 1000
-# Growth over the data that no convergent iteration shows: of the constraint residual, and of the one that λ magnifies.
-CONSTRAINT_GROWTH, PRIMAL_GROWTH = 1e8, 1e16
+DIVERGENCE = 1e8  # growth of the constraint residual over the data that no convergent iteration shows
 FLAT = 0.01  # a step that changes the residual by less than this has met incompatible data, or a nearly singular mode
 FLAT_CYCLES, FLAT_GAIN = 4, 0.98  # and so have that many single cycles that leave this much
 CRAWLING_RATE = 0.5  # above this, unaccelerated steps would cost more than a factorisation for a larger ρ
 INNER_SHARE = 0.03  # of the constraint residual that an inner residual may explain, if the former is to tell of B
 EVIDENCE = 5  # steps before the inner solver is blamed for a failure: a good one is done by then
-# An iterative inner solver's tolerances: a step's worth, the loosest that still contracts, and for an exact step.
-STEP_TOLERANCE, LOOSEST_TOLERANCE, EXACT_TOLERANCE = 1e-4, 1e-2, 1e-8
-AIM = 0.3  # the share of the primal target that an inner solve aims for, as its norm is another
-CYCLE_AIM = 0.5  # the share of the target that a Krylov cycle aims for, as it sees only its own estimate
+STEP_TOLERANCE, EXACT_TOLERANCE = 1e-4, 1e-8  # of an iterative inner solver: what a step can gain, and for an exact one
 PATIENCE = 12  # Krylov iterations before a larger ρ is the cheaper way on
 # The longest cycles. A restart forgets the slow modes, but FGMRES keeps two whole vectors an iteration.
 MULTIPLIER_RESTART, FLEXIBLE_RESTART = 200, 100
@@ -110,7 +106,7 @@ class Steering:
         """Return what to do at this iterate, or raise `SolveFailure` to end the attempt."""
         if self._move is Move.PROJECT and self.is_cheap and now.constraint < self._seen[0].constraint / 2:
             self._project_below = self._seen[0].constraint  # Those steps project roughly, so another may be due.
-        is_comparable = self._seen and self._move in (Move.STEP, Move.FLEXIBLE) and not self._is_levelling
+        is_comparable = self._seen and self._move in (Move.STEP, Move.FLEXIBLE)
         before = self._seen[-1] if is_comparable else None
         rate = self._rate(before, now) if before and self._move is Move.STEP else None
         if self._is_over(before, now, solves, judge):
@@ -137,10 +133,10 @@ class Steering:
         if (passes or (is_last and test.passes(now, margin=1.0))) and self._is_accepted(now, solves, judge):
             return True
         self._start = self._start or max(now.relative, 1.0)
-        if is_last or max(now.constraint / CONSTRAINT_GROWTH, now.primal / PRIMAL_GROWTH) > self._start * now.data:
+        if is_last or now.constraint > DIVERGENCE * self._start * now.data:
             if self.is_cheap and self._move is Move.FLEXIBLE:
                 raise SolveFailure(Reason.DIVERGED_MAX_IT, slow_cycles(now, solves))
-            is_sound = traits.is_accurate if self._move is Move.FLEXIBLE else self._tells_of_constraint(now, now)
+            is_sound = traits.is_accurate if self._move is Move.FLEXIBLE else self._tells_of_constraint(now)
             cause = likely_cause(self._options, test, now, traits.lam, traits.rho, solves >= EVIDENCE and not is_sound)
             if is_last:
                 raise SolveFailure(Reason.DIVERGED_MAX_IT, f"No convergence in {solves} steps. {cause}")
@@ -171,12 +167,12 @@ class Steering:
             return Move.PROJECT, "the Krylov method levelled off"
         if self._slowness:
             raise SolveFailure(Reason.DIVERGED_MAX_IT, self._slowness, repairs=self._repairs)
-        acceleration, floor = self._options.acceleration, self._test.primal_target(now, STALLED_ROUNDING)
-        is_held_back = before and rate is None and now.primal > max(SLOW_RATE * before.primal, floor)
+        acceleration = self._options.acceleration
+        is_held_back = before and rate is None and now.primal > SLOW_RATE * before.primal
         if is_held_back and acceleration == "auto" and self._move is Move.STEP:
             self._driver = Move.FLEXIBLE, "the inner solver has proved inexact"
         is_asked, rate = acceleration in ("cg", "gmres"), rate or 0
-        wants_help = solves > 0 and self._tells_of_constraint(now, now) if is_asked else rate > SLOW_RATE
+        wants_help = solves > 0 and self._tells_of_constraint(now) if is_asked else rate > SLOW_RATE
         if not wants_help or now.constraint <= self._test.constraint_target(now):
             return self._driver
         slow = f"step left {rate:.2g} of the constraint residual"
@@ -192,33 +188,28 @@ class Steering:
             return Move.ON_MULTIPLIER, "it was asked for" if is_asked else f"a {slow}"
         return Move.STEP, "the Krylov method cannot help"
 
-    def _tells_of_constraint(self, before: Residuals, now: Residuals) -> bool:
+    def _tells_of_constraint(self, now: Residuals) -> bool:
         """Return whether the constraint residual is too large to come from what inner solves left."""
         explained = INNER_SHARE * max(self._traits.ratio, 1) * now.constraint
-        return not self.is_balanced or max(before.primal, now.primal) <= explained
+        return not self.is_balanced or now.primal <= explained
 
     def _rate(self, before: Residuals, now: Residuals) -> float | None:
         """Return the factor by which a plain step lowered the constraint residual, unless other errors hide it."""
-        if before.constraint == 0 or not self._tells_of_constraint(before, now):
+        if before.constraint == 0 or not self._tells_of_constraint(now):
             return None
         rate, noise = now.constraint / before.constraint, now.constraint_noise
         # Near one, the rate says something only if the change stands out from rounding.
-        if now.constraint > ROUNDING * noise and abs(before.constraint - now.constraint) > STALLED_ROUNDING * noise:
+        if abs(before.constraint - now.constraint) > STALLED_ROUNDING * noise:
             self._observe(1 - rate)
         return rate
 
     def _observe(self, theta: complex) -> None:
         self._test.observe(theta, self._traits.lam, (self.is_balanced and self._traits.lam) or self._traits.rho)
 
-    def inner_tolerance(self, now: Residuals) -> float:
-        """The inner residual is the next primal residual: reduce it by a step's worth, or by what is left to do."""
-        if self._move is Move.ON_MULTIPLIER or self._options.its:
-            return EXACT_TOLERANCE
-        if self._traits.grade <= Grade.MULTIGRID:  # A reduced system holds both equations, and λ magnifies neither.
-            left = 1 / (self._gap(now) or 1)
-        else:
-            left = self._test.primal_target(now) / (now.primal + self._traits.ratio * now.constraint or 1)
-        return min(max(AIM * left, STEP_TOLERANCE), LOOSEST_TOLERANCE)
+    @property
+    def inner_tolerance(self) -> float:
+        """That of an iterative inner solver. Without FGMRES to make up for it, a step must be the same each time."""
+        return EXACT_TOLERANCE if self._move is Move.ON_MULTIPLIER or self._options.its else STEP_TOLERANCE
 
     def cycle_length(self, solves: int) -> int:
         """Return the most iterations of the next Krylov cycle."""
@@ -280,7 +271,7 @@ class Steering:
         self._reductions = reductions
         if self._has_levelled() and reductions[-1] * start.constraint < self._project_below:
             return True
-        return reductions[-1] * self._gap(start) <= CYCLE_AIM or None
+        return reductions[-1] * self._gap(start) <= 1 or None
 
     def _review(self, now: Residuals) -> None:
         """After such a cycle, call for the first stage if only the constraint is stuck, or else judge its rate."""
@@ -293,7 +284,7 @@ class Steering:
         return int(max(SHORTEST, min(length, LONGEST, self._room() / VECTORS_A_STEP)))
 
     def _cycle_tolerance(self) -> float:
-        return CYCLE_AIM * self._test.constraint_target(self._seen[0]) / self._seen[0].constraint
+        return self._test.constraint_target(self._seen[0]) / self._seen[0].constraint
 
     def learn(self, cycle: Cycle) -> None:
         """Learn from a Krylov cycle that has ended."""

@@ -60,7 +60,7 @@ class AlgebraicSystem(System):
         scale, local = natural_scale(comm, scaled.schur / matrices.diagonal(M), may_weight)
         self.M = M if local is None else matrices.scaled(M, local**-0.5, local**-0.5)
         self.weighted, self.definite, self.fair_spread = local is not None, scaled.definite, scaled.fair_spread
-        self._has_corner, self.constant = self._minus_C.norm(PETSc.NormType.INFINITY) > 0, np.ones(len(schur))
+        self._has_corner = self._minus_C.norm(PETSc.NormType.INFINITY) > 0
         self.split_is_sure = split_is_sure or not self._has_corner
         self.units = scaled.split.join(scaled.stiffness, schur) ** -0.5  # that bring the pivots to about one
         gram = gram_from_matrix(self.M)

@@ -23,7 +23,7 @@ class BlockSystem(System):
     route = "each block from its form"
 
     def __init__(self, K: MatAction, blocks: FormBlocks, may_weight: bool) -> None:
-        self.blocks, self.constant, comm = blocks, blocks.constant, K.mat.comm.tompi4py()
+        self.blocks, comm = blocks, K.mat.comm.tompi4py()
         self.sign, self.definite, self.stiffness, weights = blocks.read(K)
         M, minus_C = blocks.mass_and_corner
         self._plain, entries = M.matrix(), blocks.B.matrix()
@@ -50,6 +50,9 @@ class BlockSystem(System):
 
     def minus_C(self, p: Array, transposed: bool) -> Array | float:
         return self._factor * self._corner(p, transposed) if self._corner else 0.0
+
+    def constant(self) -> Array | None:
+        return self.blocks.constant
 
     def schur(self) -> PETSc.Mat:
         """Return M, weighted by the local size of A and with C added, as about `scale` times the Schur complement."""

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import IPMError
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Action, Array, Mask, anywhere, as_vec, fill_zeros, inverse, sums, typical, values
+from petsc_ipm.linalg.arrays import Action, Array, Mask, anywhere, as_vec, fill_zeros, inverse, typical, values
 from petsc_ipm.linalg.pairs import Pairs
 from petsc_ipm.system.saddle import FAIR_SPREAD, FAIR_SPREAD_OF_GUESS, Split
 from petsc_ipm.system.scaling import Weights, sign_of
@@ -103,8 +103,7 @@ def _pivots(pairs: Pairs, is_multiplier: Mask, fixed: Mask) -> tuple[Array, Mask
     def burden(size: Array) -> Array:
         return is_loose * inverse(size) * coupling(is_multiplier * inverse(with_constraints(size)))
 
-    constraints, unknowns = sums(comm, is_multiplier.sum(), is_free.sum())
-    size = _relieved(pairs, size, burden, CAPACITY * max(1, constraints / (unknowns or 1)))
+    size = _relieved(pairs, size, burden)
     # One that has a single constraint all to itself is a slack variable, and its diagonal entry counts for nothing.
     # Huge entries of the others would look the same, so the user's own units must agree that it is tiny.
     is_tiny = NOTABLE_RAISE * diagonal < matrices.row_sums(pairs.starts, np.abs(pairs.entries))
@@ -118,11 +117,11 @@ def _pivots(pairs: Pairs, is_multiplier: Mask, fixed: Mask) -> tuple[Array, Mask
     return np.where(fixed, diagonal, fill_zeros(comm, size)), pinned | fixed, fair
 
 
-def _relieved(pairs: Pairs, size: Array, burden: Action, capacity: float) -> Array:
+def _relieved(pairs: Pairs, size: Array, burden: Action) -> Array:
     """Raise the sizes until no unknown dominates more constraints than it can meet."""
     raised, step = size, np.zeros(len(size))
     for _ in range(MOST_RAISES):
-        excess = np.log(np.maximum(burden(raised) / capacity, 1))
+        excess = np.log(np.maximum(burden(raised) / CAPACITY, 1))
         if not anywhere(pairs.comm, excess > np.log(OVERLOAD)):
             break
         # The excess stays as it is while a group of unknowns rises through many decades, so gather speed.

@@ -10,9 +10,7 @@ from petsc_ipm.linalg.arrays import Array, Indices, anywhere, sums
 
 # An operator that moves by less than this has only been assembled again, in another order.
 UNCHANGED = 1e-14
-JUMP = 30  # a row that grows or shrinks by this factor no longer fits the norms, however few such rows there are
-# A row has moved if it changes by this share of its size, or of a typical row's. Some that do land near zero by chance.
-NOTABLE, BY_CHANCE = 0.5, 0.25
+NOTABLE = 0.5  # a row of the constraint has jumped if it changes by this share of its size, or of a typical row's
 
 
 class Change(NamedTuple):
@@ -65,9 +63,6 @@ class Fingerprint:
         difference = np.abs(new - old)
         change, size, rows = sums(self._comm, difference @ difference, old @ old, len(old))
         row = np.maximum(np.abs(old), (size / rows) ** 0.5)
-        movers = np.flatnonzero(~(difference <= NOTABLE * row))
-        new, old, row = np.abs(new[movers]), np.abs(old[movers]), row[movers]
-        moved, grown, shrunk = sums(self._comm, len(movers), np.sum(~(new <= JUMP * row)), np.sum(JUMP * new < old))
         # A row of the constraint that moves may have closed an outflow, and so freed p.
-        has_jumped = moved if is_constraint else grown or shrunk > BY_CHANCE * moved
+        has_jumped = is_constraint and anywhere(self._comm, ~(difference <= NOTABLE * row))
         return np.inf if has_jumped else (change / (size or 1)) ** 0.5

@@ -73,12 +73,10 @@ class System(ABC):
     smooth_scale = 0.0  # `scale` for the smoothest fields, if known; larger if A is a mass matrix
     definite = False  # whether A seems so
     schur_diagonal: Array | None = None  # the size of that of B diag(A)⁻¹Bᵀ + C, if M does not show it
-    diagonal: Array | None = None  # the size of A's, if B is much cheaper to apply than K
     split_is_sure = True  # if not, a singular A + λP may only mean that a multiplier was overlooked
     fair_spread = FAIR_SPREAD  # less if the equilibration is partly a guess
     weighted = False  # whether M follows the local size of A
     holds_constraint = True  # whether `B` and `Bt` keep the values that were read
-    constant: Array | None = None  # the multiplier that is 1 everywhere, which may be a null one
 
     def __init__(
         self, K: MatAction, split: Split, row_scale: Array, gram: Gram, weights: Weights, scale: float, state: State
@@ -121,6 +119,10 @@ class System(ABC):
     def augmented(self, lam: float) -> Augmented:
         """Return A + λP from the entries, or raise `Unsuitable`."""
         raise Unsuitable
+
+    def constant(self) -> Array | None:
+        """Return the multiplier that is 1 everywhere, which may be a null one, if Q holds it."""
+        return np.ones(self.split.size)[self.p]
 
     def hold_constraint(self) -> None:  # noqa: B027
         """Ask that the next reading of K has `holds_constraint`, if its route can."""

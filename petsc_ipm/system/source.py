@@ -25,7 +25,7 @@ from petsc_ipm.system.forms import FormBlocks
 from petsc_ipm.system.interface import Discretisation, Fields, Form, Unsuitable
 from petsc_ipm.system.saddle import System
 from petsc_ipm.system.supplied import SuppliedSystem
-from petsc_ipm.system.variational import Penalty, VariationalSystem
+from petsc_ipm.system.variational import PenaltyForm, VariationalSystem
 
 Route = TypeVar("Route", bound=System)
 
@@ -61,7 +61,7 @@ class Source:
         self.options, self.inner, self.comm, self._hints = options, inner, K.comm.tompi4py(), hints
         self._system: System | None = None
         self.blocks: FormBlocks | None = None  # if forms give them
-        self.penalty: Penalty | None = None  # if it is a form, as far as is known
+        self.penalty: PenaltyForm | None = None  # if it is a form, as far as is known
         mat, forms = (K, None) if hints.penalty else _find_forms(K, second, dm, options, form_hints)
         chosen = _multiplier_fields(mat, options, forms) if forms and not (hints.multipliers or hints.gram) else ()
         self.forms, self.multiplier_fields, self.is_supplied = forms if chosen else None, chosen, bool(hints.penalty)
@@ -70,7 +70,7 @@ class Source:
             rows = np.any([fields[i].rows for i in chosen], axis=0)
             with suppress(Unsuitable):
                 self.blocks = FormBlocks(forms, chosen)
-                self.penalty = Penalty(self.blocks, options.chooses_rho)
+                self.penalty = PenaltyForm(self.blocks, options.chooses_rho)
             self.K = MatAction(mat)
             self.entries = Entries(partial(_entries, mat, forms), rows, fields, gram, forms.state, self.blocks)
         else:

@@ -21,8 +21,7 @@ class SuppliedSystem(System):
         comm, primal, multipliers = K.mat.comm.tompi4py(), int(np.sum(~is_multiplier)), int(is_multiplier.sum())
         self._operator, self.split, self.A, self._P = K, Split(is_multiplier), A, P
         self._factors: Array = np.ones(multipliers)
-        self.constant = np.ones(multipliers)
-        M = M or matrices.diagonal_matrix(self.constant, comm)
+        M = M or matrices.diagonal_matrix(self._factors, comm)
         for name, mat, n in ("A", A, primal), ("P", P, primal), ("M", M, multipliers):
             if anywhere(comm, mat.getLocalSize() != (n, n)):
                 raise IPMError(f"The matrix {name} must be square, and split between ranks as its unknowns are in K.")

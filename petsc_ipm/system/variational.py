@@ -53,7 +53,7 @@ class _Multiplier:
         return Blocks.invert(self._cell_rows, M), -minus_c
 
 
-class Penalty:
+class PenaltyForm:
     """A candidate for P as a form, with all else that outlasts a reading. Raises `Unsuitable` if there is none."""
 
     def __init__(self, blocks: FormBlocks, may_weight: bool) -> None:
@@ -79,7 +79,7 @@ class VariationalSystem(System):
 
     route = "one form on V, as Q is discontinuous and holds DV"
 
-    def __init__(self, K: MatAction, penalty: Penalty) -> None:
+    def __init__(self, K: MatAction, penalty: PenaltyForm) -> None:
         self.penalty, self.blocks, multipliers = penalty, penalty.blocks, penalty.multipliers
         blocks, comm, free = self.blocks, K.mat.comm.tompi4py(), ~self.blocks.fixed
         self.sign, self.definite, diagonal, weights = blocks.read(K)
@@ -93,7 +93,7 @@ class VariationalSystem(System):
         self._compliances = [c * factors[M.rows[:, 0]] for M, c in zip(self._grams, compliances, strict=True)]
         if anywhere(comm, np.concatenate(self._compliances) < 0):
             raise Unsuitable
-        self.factors, self.diagonal, self.constant = factors, np.where(free, diagonal, 1.0), blocks.constant
+        self.factors = factors
         self.holds_constraint = penalty.holds_constraint
         self._held = MatAction(blocks.B.matrix()) if self.holds_constraint else None
         self._angle: float | None = None
@@ -152,6 +152,9 @@ class VariationalSystem(System):
         """Return A + λP as a form, and M + λC."""
         shifts, factors = self.shifts(lam)
         return self.blocks.forms.penalised(self.blocks.primal, self.sign, factors), BlockGram(shifts, self.comm)
+
+    def constant(self) -> Array | None:
+        return self.blocks.constant
 
     def hold_constraint(self) -> None:
         self.penalty.holds_constraint = True

@@ -70,7 +70,7 @@ def test_candidate_left_as_too_dear_is_resumed_with_no_budget_if_nothing_else_fi
 def test_failure_on_what_earlier_solves_left_repeats_the_plan_afresh():
     raised = Plan(Penalty, repairs=(LARGER_RHO._replace(rho_factor=100),), sequence=10)
     assert after((raised, Trouble.TOO_DEAR, Legacy.FACTORS)) == raised
-    assert after((raised, Trouble.BROKEN, Legacy.FINDINGS)) == DOUBLE
+    assert after((raised, Trouble.BROKEN, Legacy.RHO)) == DOUBLE
 
 
 def test_candidate_that_no_longer_applies_is_not_repaired():
