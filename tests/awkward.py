@@ -186,7 +186,10 @@ class Awkward:
         self.is_factored_whole = not base and "LU of" in str(attempts_of(solver.plugin))
         if solver.reason < 0:
             return "failed" if base else solver.plugin.message
-        error, is_p = self.natural[order] * x - self.exact[order], self.is_multiplier[order]
+        return self.error_of(x[np.argsort(order)])
+
+    def error_of(self, x):
+        error, is_p = self.natural * x - self.exact, self.is_multiplier
         if self.choices["multiplier"] != "unique":
             error[is_p] -= error[is_p].mean()
         return np.abs(error).max() / np.abs(self.exact).max()

@@ -1,43 +1,78 @@
-"""The best answer of a solve's attempts, which is never thrown away."""
+"""The attempts at one solve, and the best of their answers, which is never thrown away."""
 
 from dataclasses import replace
 from math import inf
+from time import perf_counter
+from typing import NamedTuple
 
-from petsc_ipm.control.rule import Attempt
+from petsc_ipm.control.rule import Attempt, Legacy
 from petsc_ipm.errors import Trouble
 from petsc_ipm.iteration.result import Result
 from petsc_ipm.linalg.arrays import Array
-from petsc_ipm.preconditioners.base import Grade
+from petsc_ipm.machine import memory_in_use
+from petsc_ipm.preconditioners.base import Grade, Plan
 
 COUNTS = "iterations", "first_stage_iterations", "inner_iterations", "history", "first_stage_history"
 
 
-def _merit(attempt: Attempt, result: Result) -> tuple[int, float]:
-    """Order outcomes: a fault of the data, answers, doubtful ones, and failures by their backward error."""
-    if result.trouble is Trouble.BAD_DATA or result.reason > 0:
-        return {Trouble.BAD_DATA: 5, None: 4}.get(result.trouble, 3), 0
-    # LU's failure tells the user nothing, and one that was followed up on the same preconditioner is outdated.
-    rank = 0 if attempt.plan.grade is Grade.DIRECT else 1 if attempt.legacy or attempt.repairs else 2
-    return rank, -(inf if result.backward_error is None else result.backward_error)
+class Outcome(NamedTuple):
+    """An attempt with what it gave."""
+
+    attempt: Attempt
+    x: Array | None  # None if its set-up failed
+    result: Result
+
+    @property
+    def merit(self) -> tuple[int, float]:
+        """From the top: a fault of the data, answers, doubtful ones, and failures by their backward error."""
+        attempt, result = self.attempt, self.result
+        if result.trouble is Trouble.BAD_DATA or result.reason > 0:
+            return {Trouble.BAD_DATA: 5, None: 4}.get(result.trouble, 3), 0
+        # LU's failure tells the user nothing, and one that was followed up on the same preconditioner is outdated.
+        rank = 0 if attempt.plan.grade is Grade.DIRECT else 1 if attempt.legacy or attempt.repairs else 2
+        return rank, -(inf if result.backward_error is None else result.backward_error)
 
 
-def best_of(
-    attempts: list[Attempt], outcomes: list[tuple[Array | None, Result]], advice: str
-) -> tuple[Array | None, Result]:
-    """Return the best iterate with its outcome, and with the steps of all attempts. `advice` is for a failure."""
-    results = [result for _, result in outcomes]
-    index = max(range(len(results)), key=lambda i: (_merit(attempts[i], results[i]), i))
-    best = replace(results[index], decisions=[line for result in results for line in result.decisions])
-    if attempts[index].plan.grade is Grade.DIRECT and best.trouble:  # LU has not settled the doubts.
-        best.warnings = results[index - 1].warnings
-    lasting = next(filter(None, (result.lasting_warning for result in results)), None)
-    lasting = None if best.is_nearly_singular or lasting in best.warnings else lasting
-    best.warnings = [*best.warnings, *filter(None, [lasting, best.doubt])]
-    for name in COUNTS:
-        setattr(best, name, sum((getattr(result, name) for result in results), type(getattr(best, name))()))
-    if best.reason < 0 and best.trouble is not Trouble.BAD_DATA:
-        ends = {attempt.plan.candidate: attempt for attempt in attempts if attempt.plan.grade is not Grade.DIRECT}
-        ends.pop(attempts[index].plan.candidate, None)
-        best.message += "".join(f" With {plan}: {attempt.message}" for plan, attempt in ends.items()) + advice
-        best.message += f" {lasting}" if lasting and "nearly singular" not in best.message else ""
-    return outcomes[index][0], best
+class Outcomes(list[Outcome]):
+    """Those of one solve, in order."""
+
+    _seconds = 0.0  # spent so far on the next
+
+    @property
+    def tried(self) -> list[Attempt]:
+        return [outcome.attempt for outcome in self]
+
+    def charge(self, start: float) -> None:
+        """Count the time since `start` towards the next attempt."""
+        self._seconds += perf_counter() - start
+
+    def add(self, plan: Plan, x: Array | None, result: Result, legacy: Legacy | None) -> None:
+        figures = result.message, result.iterations, self._seconds, memory_in_use()
+        self.append(Outcome(Attempt(plan, result.trouble, legacy, result.repairs, *figures), x, result))
+        self._seconds = 0.0
+
+    def start_for(self, plan: Plan) -> Array | None:
+        """Return the last iterate if it is sound: it was left for a better preconditioner, or LU is to confirm it."""
+        for _, x, result in reversed(self):
+            if x is not None:
+                is_to_confirm = result.reason > 0 and plan.grade is Grade.DIRECT
+                return x if result.repairs or result.trouble is Trouble.TOO_DEAR or is_to_confirm else None
+        return None
+
+    def best(self, advice: str) -> tuple[Array | None, Result]:
+        """Return the best iterate with its result, and with the steps of all attempts. `advice` is for a failure."""
+        results, (attempt, x, result) = [each.result for each in self], max(reversed(self), key=lambda each: each.merit)
+        best = replace(result, decisions=[line for each in results for line in each.decisions])
+        for name in COUNTS:
+            setattr(best, name, sum((getattr(each, name) for each in results), type(getattr(best, name))()))
+        lasting = next(filter(None, (each.lasting_warning for each in results)), None)
+        if attempt.plan.grade is Grade.DIRECT and best.trouble:  # LU has not settled the doubts.
+            best.warnings = results[-2].warnings
+        lasting = None if best.is_nearly_singular or lasting in best.warnings else lasting
+        best.warnings = [*best.warnings, *filter(None, [lasting, best.doubt])]
+        if best.reason < 0 and best.trouble is not Trouble.BAD_DATA:
+            ends = {each.plan.candidate: each.message for each in self.tried if each.plan.grade is not Grade.DIRECT}
+            ends.pop(attempt.plan.candidate, None)
+            best.message += "".join(f" With {plan}: {message}" for plan, message in ends.items()) + advice
+            best.message += f" {lasting}" if lasting and "nearly singular" not in best.message else ""
+        return x, best

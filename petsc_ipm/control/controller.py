@@ -7,7 +7,7 @@ from time import perf_counter
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.control.answer import best_of
+from petsc_ipm.control.answer import Outcomes
 from petsc_ipm.control.holdings import Holdings, Operators
 from petsc_ipm.control.lagging import Lagging
 from petsc_ipm.control.ranking import Ranking
@@ -16,7 +16,6 @@ from petsc_ipm.errors import PC_FAILED, IPMError, Reason, SolveFailure, Trouble
 from petsc_ipm.iteration.result import Request, Result, Terms
 from petsc_ipm.iteration.solve import Solve
 from petsc_ipm.linalg.arrays import Array, anywhere
-from petsc_ipm.machine import memory_in_use
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.preconditioners.base import Grade, Plan, Preconditioner
 from petsc_ipm.system.interface import Unsuitable
@@ -40,10 +39,8 @@ class Controller:
         self.held = Holdings(self._lagging)
         self._seen: tuple[int, int] | None = None  # the operator and its state, when it was last measured
         self._left: list[Attempt] = []  # that ended a candidate in earlier solves
-        self._tried: list[Attempt] = []  # for the solve at hand
-        self._outcomes: list[tuple[Array | None, Result]] = []  # of those
-        self._seconds = 0.0  # spent on the attempt at hand
-        self.attempts: tuple[list[Attempt], list[Attempt]] = [], []  # the two lists, at the end of the last solve
+        self._outcomes = Outcomes()  # of the solve at hand
+        self.attempts: tuple[list[Attempt], list[Attempt]] = [], []  # of both kinds, at the end of the last solve
 
     def destroy(self) -> None:
         for grade in Grade.DIRECT, Grade.EXACT:
@@ -89,25 +86,25 @@ class Controller:
 
     def _choose(self, operators: Operators) -> Choice | None:
         """Ask the rule, and give its plan what the last one of that candidate has learnt."""
-        held, last = self.held, self._tried[-1] if self._tried else None
+        held, tried = self.held, self._outcomes.tried
         if held.source is None:
             held.source = operators.open()
             self._ranking.open(held.source)
         in_use = held.main.plan.candidate if held.main else None
-        candidates = self._ranking.candidates(self._lagging.horizon, in_use if held.is_ready else None, in_use)
-        if operators.is_lagged and held.is_ready and in_use in candidates:
-            candidates = {in_use: candidates[in_use]} | candidates
+        # While PETSc lags a preconditioner, no later solve may count against it.
+        solves = 0 if operators.is_lagged and held.is_ready else self._lagging.horizon
+        candidates = self._ranking.candidates(solves, in_use, held.is_ready)
         # LU may confirm any answer, but not replace an iteration that the user has specified.
-        if self.options.specifies_iteration and not (last and last.trouble is Trouble.DOUBTFUL):
+        if self.options.specifies_iteration and not (tried and tried[-1].trouble is Trouble.DOUBTFUL):
             candidates = {plan: cost for plan, cost in candidates.items() if plan.grade is not Grade.DIRECT}
-        if not (candidates or last):
-            raise IPMError("No preconditioner applies to this operator with these options.")
-        if not (last or next_plan(candidates, self._left)):
+        if not (choice := next_plan(candidates, self._left + tried)) and not tried:
             self._left = []  # Earlier solves have left them all, so each may try again.
-        if (choice := next_plan(candidates, self._left + self._tried)) is None:
+            if not (choice := next_plan(candidates, [])):
+                raise IPMError("No preconditioner applies to this operator with these options.")
+        if not choice:
             return None
         plan, sequence = choice.plan, self._lagging.rho_factor if choice.plan.grade is Grade.EXACT else 1
-        if held.main and plan == in_use and not last and (held.is_ready or not self._lagging.refusal):
+        if held.main and plan == in_use and not tried and (held.is_ready or not self._lagging.refusal):
             plan = held.main.plan
         return choice._replace(plan=replace(plan, sequence=sequence))
 
@@ -123,22 +120,19 @@ class Controller:
             try:
                 with PETSc.Log.Event("IPMSetUp"):
                     self._build(plan)
+                self._outcomes.charge(start)
             except Unsuitable:
                 self._ranking.exclude(plan)
                 self.held.drop(plan.grade)
             except SolveFailure as failure:
-                self._seconds += perf_counter() - start
-                is_raised = plan.sequence > 1 or (plan.rho_factor > 1 and not self._tried)
-                self._record(plan, None, Result().fail(failure), Legacy.RHO if is_raised else None)
+                self._record(plan, None, Result().fail(failure), start)
                 if not failure.repairs:
                     self.held.drop(plan.grade, self._ranking.is_sized)
-                continue
-            self._seconds += perf_counter() - start
         return None
 
     def _build(self, plan: Plan) -> None:
         """Set a plan up, unless the reading of the system for it shows that the candidates must be ranked again."""
-        held, is_fallback = self.held, plan.grade is Grade.DIRECT
+        held, tried, is_fallback = self.held, self._outcomes.tried, plan.grade is Grade.DIRECT
         assert held.source
         pc = held.fallback if is_fallback else held.main
         if pc and pc.plan.candidate != plan.candidate:
@@ -147,30 +141,29 @@ class Controller:
         if self._ranking.learn(system := plan.type.read(held.source)):
             return
         if pc is None:
-            pc = plan.type(self.options, self.inner)
-            pc.most_bytes, left = self._ranking.most_bytes(plan), self._left + self._tried
-            reason = (
-                f"{left[-1].plan} was left" if left else self._ranking.reason(plan.candidate, self._lagging.horizon)
-            )
-            pc.decide("preconditioner", str(plan.candidate), reason)
+            pc, left = plan.type(self.options, self.inner), self._left + tried
+            pc.most_bytes = self._ranking.most_bytes(plan)
+            why = f"{left[-1].plan} was left" if left else self._ranking.reason(plan.candidate, self._lagging.horizon)
+            pc.decide("preconditioner", str(plan.candidate), why)
         self._totals.factorisations += 1
         held.set_up(pc, system, plan)
-        # Only the penalty's set-up can show that u is not unique.
-        has_shown = held.is_ready or any(each.steps and each.plan.grade is Grade.EXACT for each in self._tried)
+        # Only the penalty's set-up can show that u is unique.
+        has_shown = held.is_ready or any(each.steps and each.plan.grade is Grade.EXACT for each in tried)
         if pc.is_singular and not has_shown and system.split_is_sure:
             raise SolveFailure(PC_FAILED, "The whole system is singular.")
         if not is_fallback:
             self._lagging.start(pc.rebuild_steps, pc.error if not pc.traits.inexactness else inf, pc.traits.ratio)
 
-    def _record(self, plan: Plan, x: Array | None, result: Result, legacy: Legacy | None) -> None:
-        figures = result.message, result.iterations, self._seconds, memory_in_use()
-        self._tried.append(Attempt(plan, result.trouble, legacy, result.repairs, *figures))
-        self._outcomes.append((x, result))
-        self._seconds = 0.0
-        if legacy is Legacy.RHO:
-            self._lagging.rho_factor = 1
-        # A start from this answer would leave the slow mode too little residual to show itself.
-        if result.trouble is Trouble.BROKEN or result.is_nearly_singular:
+    def _record(self, plan: Plan, x: Array | None, result: Result, start: float, has_moved: bool = False) -> None:
+        """Keep an outcome, with what earlier solves may have added to its trouble."""
+        legacy, is_broken = Legacy.FACTORS if has_moved else None, result.trouble is Trouble.BROKEN
+        is_raised = plan.sequence > 1 or (plan.rho_factor > 1 and not self._outcomes)
+        if is_broken and is_raised and not legacy and (x is None or not result.repairs):
+            legacy, self._lagging.rho_factor = Legacy.RHO, 1
+        self._outcomes.charge(start)
+        self._outcomes.add(plan, x, result, legacy)
+        # A start from a nearly singular answer would leave the slow mode too little residual to show itself.
+        if is_broken or result.is_nearly_singular:
             self.held.forget()
 
     def solve(self, operators: Operators, b: Array, request: Request) -> tuple[Array, Result]:
@@ -181,35 +174,29 @@ class Controller:
             message, self.attempts = "The right-hand side or the initial guess contains NaN or infinity.", ([], [])
             return start, Result(Reason.DIVERGED_NANORINF, message, Trouble.BAD_DATA)
         # PETSc sets a PC up only when the second matrix changes, and not even then if it was told to reuse the PC.
-        if self._seen != (operators.K.getId(), operators.K.stateGet()) or not (self.held.current or self._tried):
+        if self._seen != (operators.K.getId(), operators.K.stateGet()) or not (self.held.current or self._outcomes):
             self.set_up(operators)
-        elif not self._tried:
+        elif not self._outcomes:
             self._review(operators)
         try:
-            while self._attempt(operators, b, request):
-                pass
-            x, result = best_of(self._tried, self._outcomes, self._ranking.advice())
+            while found := self._advance(operators):
+                self._attempt(*found, operators, b, request)
+            x, result = self._outcomes.best(self._ranking.advice())
         finally:
-            self.attempts = self._left, self._tried
+            self.attempts = self._left, self._outcomes.tried
             self._close()
         self._totals.steps += result.iterations
         return start if x is None else x, result
 
-    def _attempt(self, operators: Operators, b: Array, request: Request) -> bool:
-        """Make the next attempt, and return whether there was one."""
-        if not (found := self._advance(operators)):
-            return False
-        (pc, budget), held, lagging, start = found, self.held, self._lagging, perf_counter()
-        x, last = next((outcome for outcome in reversed(self._outcomes) if outcome[0] is not None), (None, Result()))
-        # An iterate is sound unless its attempt broke down.
-        goes_on = last.repairs or last.trouble is Trouble.TOO_DEAR or (last.reason > 0 and pc.grade is Grade.DIRECT)
+    def _attempt(self, pc: Preconditioner, budget: float, operators: Operators, b: Array, request: Request) -> None:
+        held, lagging, start = self.held, self._lagging, perf_counter()
         terms = Terms(
             budget=min(budget, lagging.budget),
             is_lagged=held.adopt(pc.system, operators.K),
             is_repeating=self._totals.solves > 2 and not lagging.refusal,
             history=held.history(pc, request.transposed),
-            start=x if goes_on else None,
-            earlier_steps=sum(attempt.steps for attempt in self._tried),
+            start=self._outcomes.start_for(pc.plan),
+            earlier_steps=sum(attempt.steps for attempt in self._outcomes.tried),
         )
         with PETSc.Log.Event("IPMSolve"):
             x, result = Solve(pc, self.options, request, terms, b).run()
@@ -218,21 +205,15 @@ class Controller:
         if result.reason > 0 and pc is held.main:
             lagging.record(result.iterations, result.is_nearly_singular)
             self._ranking.record(pc.plan, result.inner_iterations)
-        legacy, is_raised = None, pc.plan.sequence > 1 or (pc.plan.rho_factor > 1 and not self._tried)
-        if result.trouble not in (None, Trouble.BAD_DATA) and held.has_moved(pc):
-            legacy = Legacy.FACTORS
-        elif result.trouble is Trouble.BROKEN and not result.repairs and is_raised:
-            legacy = Legacy.RHO
-        self._seconds += perf_counter() - start
-        self._record(pc.plan, x, result, legacy)
-        if legacy is Legacy.FACTORS:
+        has_moved = result.trouble not in (None, Trouble.BAD_DATA) and held.has_moved(pc)
+        self._record(pc.plan, x, result, start, has_moved)
+        if has_moved:
             self._outdate(operators)
-        return True
 
     def _close(self) -> None:
         """Remember the candidates that have been left, so that later solves pass over them or resume them at once."""
         kept = [pc.plan.candidate for pc in (self.held.current, self.held.fallback) if pc]
-        left = [each for each in self._left + self._tried if each.trouble not in (None, Trouble.BAD_DATA)]
+        left = [each for each in self._left + self._outcomes.tried if each.trouble not in (None, Trouble.BAD_DATA)]
         ends = {each.plan.candidate: each._replace(repairs=()) for each in left if not each.legacy}
         self._left = [each for plan, each in ends.items() if plan not in kept or each.trouble is Trouble.TOO_DEAR]
-        self._tried, self._outcomes, self._seconds = [], [], 0.0
+        self._outcomes = Outcomes()

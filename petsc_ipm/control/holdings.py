@@ -67,7 +67,7 @@ class Holdings:
                 self.change = pc.system.change(action)
         self.is_outdated = self.change.size > 0 or not is_same
         self._lagging.note(self.change.size, operators.is_lagged)
-        if self.change.size == inf:
+        if self._lagging.has_jumped:
             self.forget()
         for history in self._histories if self.change.size else ():
             history.outdate(self.change)

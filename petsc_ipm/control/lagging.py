@@ -50,16 +50,20 @@ class Lagging:
         self._served, self._is_fragile = self._served + 1, self._is_fragile or is_nearly_singular
         self._expected = max(self._expected, self._served)
 
+    @property
+    def has_jumped(self) -> bool:
+        return not self.change <= LARGEST_CHANGE
+
     def objection(self) -> str | None:
         """Return why the preconditioner should not serve the operator that has changed, or None if it should."""
+        extra = self._extra
         objections = {
             self.refusal: self.refusal,
             "only the penalty's factors are lagged": not self.cost,
             "the constraint is nearly singular": self._is_fragile,
             "PETSc's lag has run out": self._was_forced,
-            "the operator has jumped": not self.change <= LARGEST_CHANGE,
-            f"old factors have cost {self._extra} extra steps, and new ones cost {self.cost:.0f}": self._extra
-            >= self.cost,
+            "the operator has jumped": self.has_jumped,
+            f"old factors have cost {extra} extra steps, and new ones cost {self.cost:.0f}": extra >= self.cost,
         }
         return next(filter(objections.__getitem__, objections), None)
 
@@ -71,7 +75,7 @@ class Lagging:
     def larger_rho(self) -> float | None:
         """Return the factor on ρ that the next factors could bear, if they are due and likely to serve many solves."""
         is_due = self.change > 0 or self._extra >= self.cost > 0
-        is_sequence = self.is_announced or (not self.refusal and self.cost > 0 and self.change <= LARGEST_CHANGE)
+        is_sequence = self.is_announced or (not self.refusal and self.cost > 0 and not self.has_jumped)
         factor, least = self.rho_factor * self._room, WORTHWHILE_RISE * (1 if self.change else self.rho_factor)
         return factor if self._may_raise and is_due and is_sequence and factor >= least else None
 

@@ -106,20 +106,23 @@ class Ranking:
         if self.is_sized and plan.grade in MULTIGRID and iterations:
             self._slowness = iterations / self._costs[plan.candidate].iterations
 
+    def _is_forced(self, plan: Plan) -> bool:
+        return self._source.options.inner == "direct" and plan.grade is not Grade.DIRECT
+
     def _fits(self, plan: Plan) -> bool:
-        is_forced = self._source.options.inner == "direct" and plan.grade is not Grade.DIRECT
-        return is_forced or self._costs[plan].least_bytes <= self._memory
+        return self._is_forced(plan) or self._costs[plan].least_bytes <= self._memory
 
     def _work(self, plan: Plan, solves: float) -> float:
         if plan.grade < Grade.EXACT and not self._is_plain:
             return inf
         return self._costs[plan].of(solves * (self._slowness if plan.grade in MULTIGRID else 1))
 
-    def candidates(self, solves: float, built: Plan | None, in_use: Plan | None) -> dict[Plan, Cost]:
-        """Return them for a set-up that is to serve so many solves. One may be `built` already."""
+    def candidates(self, solves: float, in_use: Plan | None, is_built: bool) -> dict[Plan, Cost]:
+        """Return them for a set-up that is to serve so many solves. That of the one in use may be paid for."""
 
         def key(plan: Plan) -> tuple[bool, float]:
-            work = self._work(plan, solves) - (self._costs[plan].set_up if plan == built and self.is_sized else 0)
+            is_paid = plan == in_use and is_built and self.is_sized
+            work = self._work(plan, solves) - (self._costs[plan].set_up if is_paid else 0)
             is_favoured = plan == in_use if in_use else plan.grade is Grade.EXACT
             return plan.grade is Grade.DIRECT, work / (CLEAR_GAIN if is_favoured else 1)
 
@@ -127,7 +130,7 @@ class Ranking:
 
     def most_bytes(self, plan: Plan) -> float:
         """Return the memory at hand if a plan may need more, and otherwise infinity."""
-        if not self.is_sized or (self._source.options.inner == "direct" and plan.grade is not Grade.DIRECT):
+        if not self.is_sized or self._is_forced(plan):
             return inf
         at_hand = memory_at_hand(self._source.comm)
         return at_hand if UNSURE * self._costs[plan.candidate].bytes > at_hand else inf

@@ -111,7 +111,7 @@ class Stage:
     def _step(self, r: Array, balanced: bool = False) -> Array:
         pc, history = self._pc, self._terms.history
         if pc.inner:
-            pc.inner.aim(self.steering.inner_tolerance, self._terms.budget)
+            pc.inner.aim(self.steering.inner_tolerance(self.now), self._terms.budget)
         with PETSc.Log.Event("IPMStep"):
             dx = (pc.balanced if balanced or (self.steering.is_balanced and pc.lam) else pc.apply)(r, self._transposed)
         self.solves += 1

@@ -24,7 +24,9 @@ FLAT_CYCLES, FLAT_GAIN = 4, 0.98  # and so have that many single cycles that lea
 CRAWLING_RATE = 0.5  # above this, unaccelerated steps would cost more than a factorisation for a larger ρ
 INNER_SHARE = 0.03  # of the constraint residual that an inner residual may explain, if the former is to tell of B
 EVIDENCE = 5  # steps before the inner solver is blamed for a failure: a good one is done by then
-STEP_TOLERANCE, EXACT_TOLERANCE = 1e-4, 1e-8  # of an iterative inner solver: what a step can gain, and for an exact one
+# An iterative inner solver's tolerances: a step's worth, the loosest that still contracts, and for an exact step.
+STEP_TOLERANCE, LOOSEST_TOLERANCE, EXACT_TOLERANCE = 1e-4, 1e-2, 1e-8
+AIM = 0.3  # the share of the target that an inner solve aims for, as its norm is another
 PATIENCE = 12  # Krylov iterations before a larger ρ is the cheaper way on
 # The longest cycles. A restart forgets the slow modes, but FGMRES keeps two whole vectors an iteration.
 MULTIPLIER_RESTART, FLEXIBLE_RESTART = 200, 100
@@ -206,10 +208,12 @@ class Steering:
     def _observe(self, theta: complex) -> None:
         self._test.observe(theta, self._traits.lam, (self.is_balanced and self._traits.lam) or self._traits.rho)
 
-    @property
-    def inner_tolerance(self) -> float:
-        """That of an iterative inner solver. Without FGMRES to make up for it, a step must be the same each time."""
-        return EXACT_TOLERANCE if self._move is Move.ON_MULTIPLIER or self._options.its else STEP_TOLERANCE
+    def inner_tolerance(self, now: Residuals) -> float:
+        """Return that of an iterative inner solver: a step's worth or, if λ magnifies no residual, what is left."""
+        if self._move is Move.ON_MULTIPLIER or self._options.its:
+            return EXACT_TOLERANCE
+        left = AIM / (self._gap(now) or 1) if self._traits.grade <= Grade.MULTIGRID else 0
+        return min(max(left, STEP_TOLERANCE), LOOSEST_TOLERANCE)
 
     def cycle_length(self, solves: int) -> int:
         """Return the most iterations of the next Krylov cycle."""

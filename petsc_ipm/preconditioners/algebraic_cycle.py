@@ -17,8 +17,7 @@ from petsc_ipm.system.saddle import System
 from petsc_ipm.system.sizes import Sizes
 from petsc_ipm.system.source import Source
 
-# Forms are left with this method only where it is slow. Plain matrices take 55 to 450 cycles, with this median.
-CYCLES_OF_FORMS, CYCLES = 300, 150
+CYCLES = 150  # the median over plain matrices, which take 55 to 450
 
 
 class AlgebraicCycle(Triangular):
@@ -28,7 +27,7 @@ class AlgebraicCycle(Triangular):
 
     @classmethod
     def estimate(cls, sizes: Sizes, plan: Plan) -> costs.Cost:
-        return costs.of_cycles(sizes, sizes.primal, CYCLES_OF_FORMS if sizes.is_of_mesh else CYCLES, is_algebraic=True)
+        return costs.of_cycles(sizes, sizes.primal, CYCLES, is_algebraic=True)
 
     @classmethod
     def read(cls, source: Source) -> System:

@@ -14,7 +14,7 @@ SEPARATOR = 0.3  # the rows that cut a cube in two, over (rows^(d − 1) · entr
 FLOPS, FILL = {2: 20, 3: 9}, {2: 9, 3: 10}
 DENSE_FLOP, FACTOR_ENTRY, FACTOR_ROW = 1 / 35, 20, 3000  # the last two are for the ordering and the small fronts
 NATIVE_FLOP = 100  # times as dear in PETSc's own factorisation, which has no dense blocks and must let P fill in
-ASSEMBLY, EQUILIBRATION = 40, 400  # for each entry of the matrix
+EQUILIBRATION = 400  # for each entry of the matrix
 SOLVE_ENTRY, RESIDUAL = 2, 16  # in a step: for each entry of the factor, and of the matrix
 DOUBLE_STEPS, SINGLE_STEPS = 3, 6
 CYCLE_ENTRY, WIDE_CYCLE_ENTRY, CYCLE_ROW = 3, 8, 100  # in a cycle: for each entry of its matrix, and each row
@@ -42,17 +42,17 @@ class Cost(NamedTuple):
 
 def dissection(sizes: Sizes, graph: Graph) -> tuple[float, float]:
     """Return the flops and the entries of a factorisation. A slab or a pipe has the separators of a smaller cube."""
-    d, triangles = min(max(sizes.dimension, 2), 3), 1 if sizes.symmetric else 2
+    d, triangles = max(sizes.dimension, 2), 1 if sizes.symmetric else 2
     separator = SEPARATOR * (graph.rows ** (d - 2) * graph.entries) ** (1 / d)
     fill = FILL[d] * sizes.compactness * separator**2 * (log2(max(graph.rows, 2)) / 4 if d == 2 else 1)
     flops = FLOPS[d] * sizes.compactness ** (d - 1) * separator**3 * (NATIVE_FLOP if sizes.is_native else 1)
-    return triangles * flops, triangles * max(fill, graph.entries / 2)
+    return triangles * flops, triangles * fill
 
 
 def of_factors(sizes: Sizes, graph: Graph, is_equilibrated: bool, single: bool = False) -> Cost:
     """Return the cost of steps on the factors of a matrix."""
     (flops, fill), width = dissection(sizes, graph), 0.5 if single else 1
-    reading = graph.entries * (ASSEMBLY + EQUILIBRATION * is_equilibrated)
+    reading = EQUILIBRATION * graph.entries * is_equilibrated
     set_up = reading + width * (DENSE_FLOP * flops + FACTOR_ENTRY * fill) + FACTOR_ROW * graph.rows
     step, steps = width * SOLVE_ENTRY * fill + RESIDUAL * graph.entries, SINGLE_STEPS if single else DOUBLE_STEPS
     matrix, factors = graph.entries * (EQUILIBRATION_BYTES if is_equilibrated else ASSEMBLY_BYTES), FACTOR_BYTES * fill
@@ -62,6 +62,6 @@ def of_factors(sizes: Sizes, graph: Graph, is_equilibrated: bool, single: bool =
 def of_cycles(sizes: Sizes, graph: Graph, cycles: float, is_algebraic: bool = False) -> Cost:
     """Return the cost of multigrid on a matrix, given its usual count of cycles for a symmetric one."""
     entry = WIDE_CYCLE_ENTRY if not is_algebraic and sizes.linear_rows < SMALL_SHARE * graph.rows else CYCLE_ENTRY
-    set_up = MORE_KERNELS + EQUILIBRATION * sizes.augmented.entries * is_algebraic + ASSEMBLY * graph.entries
+    set_up = MORE_KERNELS + EQUILIBRATION * sizes.augmented.entries * is_algebraic
     cycle = entry * graph.entries + CYCLE_ROW * sizes.augmented.rows
     return Cost(set_up, cycle, cycles * (1 if sizes.symmetric else CONVECTION))

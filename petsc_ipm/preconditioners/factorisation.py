@@ -16,7 +16,7 @@ from petsc_ipm.system.interface import Operator
 # MUMPS's numbers: controls, their values, and the errors that more workspace cures.
 _ORDERING, _SCALING, _EXTRA_WORKSPACE, _FIND_NULL_PIVOTS, _NULL_PIVOTS = 7, 8, 14, 24, 28
 _PIVOT_THRESHOLD, _NULL_PIVOT_THRESHOLD, _NULL_PIVOT_VALUE = 1, 3, 5
-_FLOPS, _FACTOR_ENTRIES, _MOST_MEGABYTES, _EXPECTED_MEGABYTES, _NO_MEMORY = 3, 29, 23, 17, -13
+_ERROR, _FLOPS, _FACTOR_ENTRIES, _MOST_MEGABYTES, _EXPECTED_MEGABYTES, _NO_MEMORY = 1, 3, 29, 23, 17, -13
 _ORDERINGS = {"AMD": 0, "PORD": 4, "automatic": 7}
 _WORKSPACE_ERRORS, WORKSPACE_TRIES = {-8, -9, -11, -12, -14, -15, -17, -20}, 7
 _ZERO_PIVOTS = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT
@@ -99,7 +99,7 @@ class Factorisation(InnerSolver):
                 self.ksp.setUp()
             if not anywhere(self._comm, reason := self.ksp.pc.getFailedReason()):
                 return
-            if (error := self._info(1) if by_mumps else 0) in _WORKSPACE_ERRORS:
+            if (error := self._info(_ERROR)) in _WORKSPACE_ERRORS:
                 with self._factors() as factors:
                     extra = max(factors.getMumpsIcntl(_EXTRA_WORKSPACE), 0)
                 self._settings[f"mat_mumps_icntl_{_EXTRA_WORKSPACE}"] = min(3 * extra + 40, 100_000)

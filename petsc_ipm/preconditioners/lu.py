@@ -42,10 +42,11 @@ class LU(Preconditioner):
     def read(cls, source: Source) -> System:
         return source.read_entries()
 
+    def _penalty(self) -> tuple[float, float]:
+        return inf, inf
+
     def build(self) -> None:
         system, options = self.system, self.inner_options
-        self.lam = self.rho = inf
-        self.decisions.clear()
         with PETSc.Log.Event("IPMAssemble"):
             matrix = system.unscaled()
         self.destroy()

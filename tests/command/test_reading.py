@@ -193,6 +193,10 @@ BAD_MATRICES = [
     ("is truncated: it has", with_index(3, 2**31 - 1)),
     ("claims 10000000000000 rows .* GB of memory", GENERAL + f"{10**13} {10**13} 1\n1 1 1\n"),
     ("claims 1000000 rows .* empty", GENERAL + "1000000 1000000 1\n1 1 1\n"),
+    ("is damaged: one of its rows has an impossible length", with_index(4, 20)),
+    ("is damaged: a header gives a negative size", with_index(1, -19)),
+    ("is not square, so it cannot be symmetric", market(K[:, :-1]).replace("general", "symmetric")),
+    ("should give its numbers of rows, columns and entries on line 2", GENERAL + "2 2\n1 1 1\n"),
     ("has no rows", GENERAL + "0 0 0\n"),
 ]
 BAD_LOADS = [

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from awkward import staggered
-from dense import KSP, Solver, attempts_of, backward_error, relative, view_of, warns
+from dense import KSP, Solver, as_mat, attempts_of, backward_error, relative, view_of, warns
 
 from petsc_ipm.control import ranking
 from petsc_ipm.linalg.arrays import values
@@ -126,3 +126,38 @@ def test_best_iterate_survives_when_all_fail(no_room_for_factors, monkeypatch):
     assert solver.reason < 0 and len(builds) == 2
     assert np.linalg.norm(b - K @ x) < 0.5 * np.linalg.norm(b)
     assert backward_error(K, x, b) <= solver.plugin.backward_error
+
+
+def test_factors_that_did_not_fit_are_not_tried_for_the_next_operator(no_room_for_factors):
+    solver, (K, b) = solved(mass=0), flow(mass=0.01)
+    as_mat(K).copy(solver.K)
+    assert relative(solver(b), np.linalg.solve(K, b)) < 1e-8
+    assert attempts_of(solver.plugin) == [("the diagonal", None)]
+
+
+def test_all_may_try_again_once_all_have_failed(no_room_for_factors, monkeypatch):
+    K, b = flow(mass=50)
+    with monkeypatch.context() as patch, warns("NaN"):
+        patch.setattr(Diagonal, "apply", lambda self, r, transposed: np.nan * r)
+        (solver := Solver(K))(b)
+    assert relative(solver(b), np.linalg.solve(K, b)) < 1e-8
+
+
+def test_nan_under_plain_steps_is_noticed_at_once(monkeypatch):
+    monkeypatch.setattr(Diagonal, "apply", lambda self, r, transposed: np.nan * r)
+    monkeypatch.setattr(ranking, "TYPES", [Diagonal])
+    K, b = flow(mass=50)
+    with warns("NaN"):
+        (solver := Solver(K, {"pc_ipm_inner": "iterative", "pc_ipm_acceleration": "none"}))(b)
+    assert solver.plugin.iterations == 1
+
+
+@pytest.mark.parametrize(("is_lagged", "last"), [(False, PENALTY), (True, "the diagonal")])
+def test_many_solves_earn_factors_unless_petsc_was_told_to_reuse(is_lagged, last, monkeypatch):
+    monkeypatch.setattr(Diagonal, "work", 50.0)
+    solver, rng = solved(mass=50), np.random.default_rng(0)
+    assert attempts_of(solver.plugin) == [("the diagonal", None)]
+    solver.ksp.pc.setReusePreconditioner(is_lagged)
+    for _ in range(20):
+        solver(rng.normal(size=solver.K.size[0]))
+    assert attempts_of(solver.plugin) == [(last, None)]

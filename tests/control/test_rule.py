@@ -78,10 +78,11 @@ def test_candidate_that_no_longer_applies_is_not_repaired():
 
 
 @settings(derandomize=True, database=None, max_examples=300)
-@given(st.data())
-def test_any_run_of_trouble_ends(data):
+@given(st.data(), st.booleans())
+def test_any_run_of_trouble_ends(data, has_legacies):
     tried, troubles = [], [Trouble.BROKEN, Trouble.DOUBTFUL, Trouble.NO_MEMORY]
     while choice := next_plan(CANDIDATES, tried):
         trouble = data.draw(st.sampled_from(troubles + [Trouble.TOO_DEAR] * (choice.budget < inf)))
-        tried.append(Attempt(choice.plan, trouble, None, REPAIRS * (trouble is Trouble.BROKEN)))
-        assert len(tried) <= len(CANDIDATES) * (2 + len(REPAIRS))
+        legacy = data.draw(st.sampled_from([None, *Legacy])) if has_legacies else None
+        tried.append(Attempt(choice.plan, trouble, legacy, REPAIRS * (trouble is Trouble.BROKEN)))
+        assert len(tried) <= (len(CANDIDATES) + has_legacies * len(Legacy)) * (2 + len(REPAIRS))

@@ -122,6 +122,12 @@ def test_steering_gives_up_at_the_limit_or_on_divergence(iterates, reason):
     assert caught.value.reason == reason
 
 
+def test_inner_tolerance_loosens_as_the_target_nears():
+    steering = steering_for(ITERATIVE | {"grade": Grade.MULTIGRID})
+    tolerances = [steering.inner_tolerance(residuals(primal, 0)) for primal in (1.0, 3e-8, 1e-10)]
+    assert tolerances == pytest.approx([1e-4, 1e-3, 1e-2])
+
+
 @pytest.mark.parametrize(("headroom", "rise"), [(1e9, 1e7), (100, 100), (0.5, None)])
 def test_rho_may_rise_as_far_as_accuracy_allows(headroom, rise):
     steering = steering_for({"headroom": headroom}, acceleration="none")
