@@ -25,12 +25,11 @@ class Outcome(NamedTuple):
     @property
     def merit(self) -> tuple[int, float]:
         """From the top: a fault of the data, answers, doubtful ones, and failures by their backward error."""
-        attempt, result = self.attempt, self.result
+        result = self.result
         if result.trouble is Trouble.BAD_DATA or result.reason > 0:
-            return {Trouble.BAD_DATA: 5, None: 4}.get(result.trouble, 3), 0
-        # LU's failure tells the user nothing, and one that was followed up on the same preconditioner is outdated.
-        rank = 0 if attempt.plan.grade is Grade.DIRECT else 1 if attempt.legacy or attempt.repairs else 2
-        return rank, -(inf if result.backward_error is None else result.backward_error)
+            return {Trouble.BAD_DATA: 4, None: 3}.get(result.trouble, 2), 0
+        tells_cause = self.attempt.plan.grade is not Grade.DIRECT  # LU's failure does not
+        return tells_cause, -(inf if result.backward_error is None else result.backward_error)
 
 
 class Outcomes(list[Outcome]):
@@ -41,6 +40,11 @@ class Outcomes(list[Outcome]):
     @property
     def tried(self) -> list[Attempt]:
         return [outcome.attempt for outcome in self]
+
+    @property
+    def has_met_data(self) -> bool:
+        """Whether some answer has shown the data to be compatible."""
+        return any(result.reason > 0 and not result.is_projected for *_, result in self)
 
     def charge(self, start: float) -> None:
         """Count the time since `start` towards the next attempt."""
@@ -61,18 +65,16 @@ class Outcomes(list[Outcome]):
 
     def best(self, advice: str) -> tuple[Array | None, Result]:
         """Return the best iterate with its result, and with the steps of all attempts. `advice` is for a failure."""
-        results, (attempt, x, result) = [each.result for each in self], max(reversed(self), key=lambda each: each.merit)
+        results, (_, x, result) = [each.result for each in self], max(reversed(self), key=lambda each: each.merit)
         best = replace(result, decisions=[line for each in results for line in each.decisions])
         for name in COUNTS:
             setattr(best, name, sum((getattr(each, name) for each in results), type(getattr(best, name))()))
         lasting = next(filter(None, (each.lasting_warning for each in results)), None)
-        if attempt.plan.grade is Grade.DIRECT and best.trouble:  # LU has not settled the doubts.
-            best.warnings = results[-2].warnings
         lasting = None if best.is_nearly_singular or lasting in best.warnings else lasting
         best.warnings = [*best.warnings, *filter(None, [lasting, best.doubt])]
         if best.reason < 0 and best.trouble is not Trouble.BAD_DATA:
             ends = {each.plan.candidate: each.message for each in self.tried if each.plan.grade is not Grade.DIRECT}
-            ends.pop(attempt.plan.candidate, None)
+            ends = {plan: message for plan, message in ends.items() if message != best.message}
             best.message += "".join(f" With {plan}: {message}" for plan, message in ends.items()) + advice
             best.message += f" {lasting}" if lasting and "nearly singular" not in best.message else ""
         return x, best

@@ -200,6 +200,8 @@ class Controller:
         )
         with PETSc.Log.Event("IPMSolve"):
             x, result = Solve(pc, self.options, request, terms, b).run()
+        if pc.is_singular and result.trouble is Trouble.DOUBTFUL and not self._outcomes.has_met_data:
+            result.fail(SolveFailure(PC_FAILED, "On a singular K, a doubtful answer may hide incompatible data."))
         if terms.history:
             terms.history.steps += result.iterations
         if result.reason > 0 and pc is held.main:

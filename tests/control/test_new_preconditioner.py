@@ -8,8 +8,9 @@ from awkward import staggered
 from dense import KSP, Solver, as_mat, attempts_of, backward_error, relative, view_of, warns
 
 from petsc_ipm.control import ranking
+from petsc_ipm.errors import PC_FAILED, SolveFailure
 from petsc_ipm.linalg.arrays import values
-from petsc_ipm.preconditioners import TYPES, AlgebraicCycle
+from petsc_ipm.preconditioners import TYPES, AlgebraicCycle, Penalty
 from petsc_ipm.preconditioners.base import Grade, Preconditioner
 from petsc_ipm.preconditioners.costs import Cost
 
@@ -135,11 +136,17 @@ def test_factors_that_did_not_fit_are_not_tried_for_the_next_operator(no_room_fo
     assert attempts_of(solver.plugin) == [("the diagonal", None)]
 
 
-def test_all_may_try_again_once_all_have_failed(no_room_for_factors, monkeypatch):
-    K, b = flow(mass=50)
-    with monkeypatch.context() as patch, warns("NaN"):
+def test_all_may_try_again_once_all_have_failed(monkeypatch):
+    def break_both(_):
         patch.setattr(Diagonal, "apply", lambda self, r, transposed: np.nan * r)
-        (solver := Solver(K))(b)
+        raise SolveFailure(PC_FAILED, "NaN")
+
+    monkeypatch.setattr(Diagonal, "work", 50.0)
+    K, b = flow(mass=0)
+    with monkeypatch.context() as patch, warns("NaN"):
+        patch.setattr(Penalty, "build", break_both)
+        (solver := Solver(K, {"pc_ipm_max_it": 1000}))(b)
+    assert [trouble for _, trouble in attempts_of(solver.plugin)] == ["too dear", "broken", "broken"]
     assert relative(solver(b), np.linalg.solve(K, b)) < 1e-8
 
 

@@ -94,6 +94,11 @@ def test_flow_with_no_unique_velocity_fails(W, mat_type):
         stokes(W, bcs=[]).solve({"mat_type": mat_type})
 
 
+def test_null_pivot_that_lu_overlooks_gives_no_answer():
+    with warns("no unique u"), pytest.raises(ConvergenceError):
+        stokes(scott_vogelius(UnitSquareMesh(8, 8)), bcs=[]).solve()
+
+
 @pytest.mark.parallel([1, 3])
 def test_mumps_gets_more_workspace():
     W = VectorFunctionSpace(mesh := UnitSquareMesh(12, 12), "CG", 2) * FunctionSpace(mesh, "CG", 1)

@@ -150,13 +150,3 @@ def test_one_operator_takes_two_steps_a_load_on_its_second_factorisation():
         steps.append(plugin.iterations)
     assert max(problem.errors()) < 1e-9
     assert (steps[0], steps[-5:], plugin.factorisations) == (3, 5 * [2], 2)
-
-
-def test_rounding_in_the_null_multipliers_is_not_taken_for_a_nearly_singular_mode():
-    problem = stokes(scott_vogelius(UnitSquareMesh(3, 3)), nu := Constant(1.0))
-    plugin = plugin_of((solver := problem.solver()).snes.ksp)
-    for step in range(60):  # The corrections are so small that FGMRES's last iteration sees only rounding errors.
-        nu.assign((1 + step % 15 * 3e-4) * (1 + 9 * (step // 15 % 2)))
-        solver.solve()
-        assert (plugin.inf_sup or 1) > 1e-3
-    assert max(problem.errors()) < 1e-8

@@ -102,6 +102,16 @@ def test_slow_modes_under_fgmres_ask_for_a_larger_rho():
     assert move_or_repair(steering, residuals(1e-6, 1e-6), 12) == then
 
 
+@pytest.mark.parametrize(("left", "inf_sup"), [(1e-15, 0), (1e-9, 1e-8)], ids=["at rounding level", "above it"])
+def test_iteration_that_gains_nothing_shows_a_nearly_singular_mode_only_above_rounding(left, inf_sup):
+    steering = steering_for(ONE_CYCLE)
+    moves(steering)
+    for reductions in [1, left], [1, left, left]:
+        steering.ends_cycle(residuals(left, left), reductions, 1.0)
+    steering.learn(Cycle(reductions, [1.0, 1e-12], [1.0]))
+    assert (steering._test.inf_sup or 0) == pytest.approx(inf_sup)
+
+
 def test_fgmres_that_levels_off_on_the_constraint_calls_the_first_stage_once():
     steering, level = steering_for(ONE_CYCLE, may_project=True), residuals(1e-9, 1e-4)
     moves(steering)

@@ -177,3 +177,12 @@ def test_failure_that_a_repair_does_not_mend_ends_the_solve():
 
 def test_rho_of_a_sequence_that_breaks_the_factors_is_given_up():
     assert drifting.compare([124])["right"] == drifting.LENGTH
+
+
+@pytest.mark.parametrize("seed", [681, 945])
+def test_lu_does_not_hide_incompatible_data_in_a_poor_scaling(seed):
+    system, rng = Awkward.draw(seed, multiplier="up to a constant", use="pc"), np.random.default_rng(seed)
+    terms = system.is_multiplier * (np.abs(system.K) @ np.abs(system.exact / system.natural))
+    with warnings.catch_warnings(record=True, action="always", category=IPMWarning) as caught:
+        Solver(system.K)(system.b + 10 ** rng.uniform(-6, 0) * terms * rng.normal(size=len(terms)))
+    assert any(warning.category is IPMWarning for warning in caught)
