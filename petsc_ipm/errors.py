@@ -1,7 +1,8 @@
 """The three ways in which the solver objects: bad input, a failed solve, and a warning."""
 
 import warnings
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from enum import Enum
 from typing import NamedTuple
 
@@ -49,6 +50,16 @@ class SolveFailure(Exception):
     ) -> None:
         super().__init__(message)
         self.reason, self.trouble, self.repairs = reason, trouble, repairs
+
+
+@contextmanager
+def quiet_errors() -> Iterator[None]:
+    """Let PETSc print nothing of an error that is about to be caught, also in a C program."""
+    PETSc.Sys.pushErrorHandler("python")
+    try:
+        yield
+    finally:
+        PETSc.Sys.popErrorHandler()
 
 
 def reason_name(reason: int) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from petsc_ipm.errors import quiet_errors
 from petsc_ipm.linalg import matrices
 from petsc_ipm.options import overridden
 
@@ -74,16 +75,11 @@ def has_single_precision() -> bool:
     pc, mat = PETSc.PC().create(PETSc.COMM_SELF), matrices.diagonal_matrix(np.array([3.0]), MPI.COMM_SELF)
     x, y = mat.createVecs()
     x.set(1.0)
-    PETSc.Sys.pushErrorHandler("python")  # which prints nothing, also in a C program
-    try:
+    with quiet_errors(), suppress(PETSc.Error), overridden("ipm_private_", {"pc_precision": "single"}):
         pc.setOptionsPrefix("ipm_private_")
         pc.setOperators(mat)
         pc.setType("lu")
         pc.setFactorSolverType("mumps")
-        with overridden("ipm_private_", {"pc_precision": "single"}):
-            pc.apply(x, y)
+        pc.apply(x, y)
         return 1e-12 < abs(3 * y.sum() - 1) < 1e-6
-    except PETSc.Error:
-        return False
-    finally:
-        PETSc.Sys.popErrorHandler()
+    return False

@@ -156,8 +156,8 @@ _INNER_STEMS = "ksp_", "pc_", "mat_", "mg_", "fieldsplit_"
 
 def best_package(ranks: int) -> str | None:
     """Return the factorisation to use by default, of those that this PETSc has for so many ranks."""
-    for package, name in ("mumps", "mumps"), ("superlu_dist", "superlu_dist"), ("suitesparse", "umfpack"):
-        if PETSc.Sys.hasExternalPackage(package) and (ranks == 1 or name != "umfpack"):
+    for name in "mumps", "superlu_dist", "umfpack":
+        if PETSc.Sys.hasExternalPackage(name) and (ranks == 1 or name != "umfpack"):
             return name
     return "petsc" if ranks == 1 else None
 

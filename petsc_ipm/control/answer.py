@@ -41,11 +41,6 @@ class Outcomes(list[Outcome]):
     def tried(self) -> list[Attempt]:
         return [outcome.attempt for outcome in self]
 
-    @property
-    def has_met_data(self) -> bool:
-        """Whether some answer has shown the data to be compatible."""
-        return any(result.reason > 0 and not result.is_projected for *_, result in self)
-
     def charge(self, start: float) -> None:
         """Count the time since `start` towards the next attempt."""
         self._seconds += perf_counter() - start

@@ -152,7 +152,8 @@ class Controller:
         if pc.is_singular and not has_shown and system.split_is_sure:
             raise SolveFailure(PC_FAILED, "The whole system is singular.")
         if not is_fallback:
-            self._lagging.start(pc.rebuild_steps, pc.error if not pc.traits.inexactness else inf, pc.traits.ratio)
+            error, bears_any_rho = (inf, False) if pc.traits.inexactness else (pc.error, pc.bears_any_rho)
+            self._lagging.start(pc.rebuild_steps, error, pc.traits.ratio, bears_any_rho)
 
     def _record(self, plan: Plan, x: Array | None, result: Result, start: float, has_moved: bool = False) -> None:
         """Keep an outcome, with what earlier solves may have added to its trouble."""
@@ -162,8 +163,8 @@ class Controller:
             legacy, self._lagging.rho_factor = Legacy.RHO, 1
         self._outcomes.charge(start)
         self._outcomes.add(plan, x, result, legacy)
-        # A start from a nearly singular answer would leave the slow mode too little residual to show itself.
-        if is_broken or result.is_nearly_singular:
+        # A start from such an answer would leave a slow mode too little residual to show itself.
+        if is_broken or result.trouble is Trouble.DOUBTFUL or result.is_nearly_singular:
             self.held.forget()
 
     def solve(self, operators: Operators, b: Array, request: Request) -> tuple[Array, Result]:
@@ -200,8 +201,6 @@ class Controller:
         )
         with PETSc.Log.Event("IPMSolve"):
             x, result = Solve(pc, self.options, request, terms, b).run()
-        if pc.is_singular and result.trouble is Trouble.DOUBTFUL and not self._outcomes.has_met_data:
-            result.fail(SolveFailure(PC_FAILED, "On a singular K, a doubtful answer may hide incompatible data."))
         if terms.history:
             terms.history.steps += result.iterations
         if result.reason > 0 and pc is held.main:

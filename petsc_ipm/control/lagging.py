@@ -5,7 +5,7 @@ from math import inf
 from petsc_ipm.options import InnerOptions, Options
 
 LARGEST_CHANGE = 0.7  # beyond this, as after a fall in viscosity to a third, the old norms no longer fit
-FEWEST_STEPS = 2  # that any ρ allows: one that is large enough for a single step rounds away the answer's digits
+ONE_STEP_RATIO = 1e14  # of ρ to its natural size; only factors that pivot keep their digits under it
 # In a sequence ρ rises until the factors' error, which two steps square and old factors hide, or its ratio is this.
 SEQUENCE_ERROR, SEQUENCE_RATIO = 1e-7, 1e10
 WORTHWHILE_RISE = 10
@@ -32,10 +32,12 @@ class Lagging:
         self._served, self._expected, self._drift = 0, 0, 0.0
         self.start(0.0)
 
-    def start(self, cost: float, error: float = inf, ratio: float = inf) -> None:
+    def start(self, cost: float, error: float = inf, ratio: float = inf, bears_any_rho: bool = False) -> None:
         """Open the account of a preconditioner that costs so many steps to rebuild; or none, if it is never lagged."""
         self.cost, self.change, self._extra, self._was_forced, self._is_fragile = cost, 0.0, 0, False, False
         self._room = min(SEQUENCE_ERROR / (error or 1e-300), SEQUENCE_RATIO / (ratio or inf))
+        # What a larger ρ could do while the operator stays as it is.
+        self._fewest_steps, self._room_at_rest = (1, ONE_STEP_RATIO / ratio) if bears_any_rho else (2, self._room)
 
     def note(self, change: float, is_forced: bool) -> None:
         """Take note of how far the operator is from the one that was read, and of whether PETSc forbids a rebuild."""
@@ -46,7 +48,7 @@ class Lagging:
         """Count a solve that converged."""
         if not self.change:
             self._usual = 1 if self.is_announced else steps  # One step meets nearly any of Newton's tolerances.
-        self._extra += max(steps - (self._usual if self.change else FEWEST_STEPS), 0)
+        self._extra += max(steps - (self._usual if self.change else self._fewest_steps), 0)
         self._served, self._is_fragile = self._served + 1, self._is_fragile or is_nearly_singular
         self._expected = max(self._expected, self._served)
 
@@ -76,7 +78,8 @@ class Lagging:
         """Return the factor on ρ that the next factors could bear, if they are due and likely to serve many solves."""
         is_due = self.change > 0 or self._extra >= self.cost > 0
         is_sequence = self.is_announced or (not self.refusal and self.cost > 0 and not self.has_jumped)
-        factor, least = self.rho_factor * self._room, WORTHWHILE_RISE * (1 if self.change else self.rho_factor)
+        room, least = (self._room, 1.0) if self.change else (self._room_at_rest, self.rho_factor)
+        factor, least = self.rho_factor * room, WORTHWHILE_RISE * least
         return factor if self._may_raise and is_due and is_sequence and factor >= least else None
 
     def close(self) -> None:

@@ -8,11 +8,13 @@ from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.preconditioners import TYPES
 from petsc_ipm.preconditioners.base import Grade, Plan
 from petsc_ipm.preconditioners.costs import UNSURE, Cost
+from petsc_ipm.preconditioners.ordering import analysed
 from petsc_ipm.system.saddle import System
+from petsc_ipm.system.sizes import Sizes
 from petsc_ipm.system.source import Source
 
 SMALL = 20_000  # unknowns: fewer are factored in a second or two, even in 3D, and need no size estimate
-CLEAR_GAIN = 1.2  # that another candidate must promise over the one in use, or at first over exact factors
+CLEAR_GAIN = 1.2  # that another candidate must promise over the one in use, or over exact factors
 FEW_STEPS = 300  # a lower limit on the steps is meant for a factorisation
 FOR_FACTORS = "pc_factor_", "pc_precision", "mat_", "ksp_"  # inner options that were set with a factorisation in mind
 ONLY_SHOWING = "view", "monitor", "reason"  # in the names of those that were not
@@ -73,6 +75,8 @@ class Ranking:
         )
         self.is_sized = self._reason is None
         self._memory = memory_at_hand(source.comm) if self.is_sized else inf
+        if self.is_sized:
+            self._sizes = source.sizes()
         self._estimate()
 
     def _estimate(self) -> None:
@@ -83,9 +87,25 @@ class Ranking:
         ]
         self._costs = dict.fromkeys([plan for plan in plans if not plan.single or has_single_precision()], Cost())
         if self.is_sized:
-            is_native = source.inner.pc_factor_mat_solver_type == "petsc"
-            sizes = source.sizes()._replace(symmetric=self._symmetric, is_native=is_native)
-            self._costs = {plan: plan.type.estimate(sizes, plan) for plan in self._costs}
+            self._price(source.sizes() if source.forms else self._sizes)  # Forms may have lost their penalty.
+            if self._needs_analysis():
+                self._price(self._sizes._replace(analysis=analysed(source.entries.matrix())))
+
+    def _price(self, sizes: Sizes) -> None:
+        is_native = self._source.inner.pc_factor_mat_solver_type == "petsc"
+        self._sizes = sizes._replace(symmetric=self._symmetric, is_native=is_native)
+        self._costs = {plan: plan.type.estimate(self._sizes, plan) for plan in self._costs}
+
+    def _needs_analysis(self) -> bool:
+        """Return whether the choice between multigrid and factors rests on what the graph cannot tell."""
+        sizes = self._sizes
+        if sizes.is_of_mesh or sizes.dimension < 3 or sizes.analysis or not self._source.inner.by_mumps:
+            return False
+        cycles, factors = (
+            min((cost.of(1) for plan, cost in self._costs.items() if plan.grade in grades), default=inf)
+            for grades in (MULTIGRID, FACTORS)
+        )
+        return 1 / UNSURE**2 < cycles / factors < UNSURE**2
 
     def exclude(self, plan: Plan) -> None:
         """Take note that a candidate has proved not to apply, or that the penalty form which it relied on has."""
@@ -123,8 +143,7 @@ class Ranking:
         def key(plan: Plan) -> tuple[bool, float]:
             is_paid = plan == in_use and is_built and self.is_sized
             work = self._work(plan, solves) - (self._costs[plan].set_up if is_paid else 0)
-            is_favoured = plan == in_use if in_use else plan.grade is Grade.EXACT
-            return plan.grade is Grade.DIRECT, work / (CLEAR_GAIN if is_favoured else 1)
+            return plan.grade is Grade.DIRECT, work / (CLEAR_GAIN if plan == in_use or plan.grade is Grade.EXACT else 1)
 
         return {plan: self._costs[plan] for plan in sorted(filter(self._fits, self._costs), key=key)}
 

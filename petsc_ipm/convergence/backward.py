@@ -32,15 +32,16 @@ class BackwardErrorTest:
     when u = 0. Following Arioli, Demmel and Duff, such a row is measured against the whole equilibrated solution.
     """
 
-    def __init__(self, system: System, transposed: bool, is_brief: bool = False) -> None:
-        """With `is_brief`, the first estimate that passes will do."""
+    def __init__(self, system: System, transposed: bool, is_brief: bool = False, is_as_read: bool = False) -> None:
+        """With `is_brief`, the first estimate that passes will do. `is_as_read` says that K has not changed."""
+        self._apply = system.product if is_as_read else system.apply
         self._system, self._transposed, self._is_brief = system, transposed, is_brief and system.is_well_scaled
 
     def _terms(self, x: Array) -> Iterator[Array]:
         """Yield better and better estimates of |K||x|: the root mean square of K(s∘x) over random vectors s."""
         system, squares = self._system, np.zeros(len(x))
         for count in range(1, PROBES + 1):
-            image = system.apply(probe(system.comm, len(x), 20 + count) * x, self._transposed)
+            image = self._apply(probe(system.comm, len(x), 20 + count) * x, self._transposed)
             squares += (system.equilibration * image) ** 2
             if count == PROBES or self._is_brief:
                 yield np.sqrt(squares / count) + TINY

@@ -42,7 +42,6 @@ class Solve:
             self._x[:] = 0
         self._x /= self._unit
         self._result, self._stages, self._reported = Result(), list[Stage](), 0 if terms.earlier_steps else -1
-        self._is_multigrid = pc.grade <= Grade.MULTIGRID
 
     def run(self) -> tuple[Array, Result]:
         """Return the solution, or the last iterate, with the outcome."""
@@ -52,9 +51,7 @@ class Solve:
             self._run_stages(self._b.copy())
         except SolveFailure as failure:
             result.fail(failure)
-            # Under rough steps, the first stage may mistake a slow mode for a null one.
-            has_projected = any(stage.is_first for stage in self._stages)
-            if failure.trouble is Trouble.BAD_DATA and self._is_multigrid and has_projected:
+            if failure.trouble is Trouble.BAD_DATA and self._has_rough_projection:
                 result.trouble = Trouble.BROKEN
             main = [stage for stage in self._stages if not stage.is_first and self._system.is_well_scaled]
             if main and self._pc.plan.grade is Grade.EXACT:
@@ -87,7 +84,7 @@ class Solve:
         if may_project and request.project:
             b[system.p] = system.gram.mult(self._project(b[system.p], options.first_tolerance))
             result.is_projected = True
-        # Exact steps find a null constant by themselves, and keep it out of p. Cycles would take long to do either.
+        # Exact steps find a null constant by themselves, and keep it out of p. Rough ones are slow at both.
         if constant := self._null_constant():
             given, first_p = b.copy(), self._x[system.p].copy()
             b[system.p] -= system.gram.mult(net := null.part(system, constant * may_project, b[system.p]))
@@ -125,12 +122,19 @@ class Solve:
                 result.doubt, has_doubts = hidden_error(test, now), True
             # In a poor scaling, data may merely seem incompatible.
             has_doubts |= result.is_projected and not (system.is_well_scaled or self._request.project)
+            has_doubts |= self._has_rough_projection and not self._request.project
+            has_doubts |= grade < Grade.EXACT and result.is_nearly_singular
         if has_doubts:
             result.trouble = Trouble.DOUBTFUL
 
+    @property
+    def _has_rough_projection(self) -> bool:
+        """Whether inexact steps have run a first stage, in which they may mistake a slow mode for a null one."""
+        return self._pc.plan.grade < Grade.EXACT and any(stage.is_first for stage in self._stages)
+
     def _null_constant(self) -> list[Array]:
-        """Return the constant multiplier, of length one, if it is a null one and multigrid needs to know."""
-        if not self._is_multigrid or (constant := (system := self._system).constant()) is None:
+        """Return the constant multiplier, of length one, if it is a null one and inexact steps need to know."""
+        if self._pc.plan.grade >= Grade.EXACT or (constant := (system := self._system).constant()) is None:
             return []
         return [z for z in null.orthonormal(system, [constant]) if null.is_null(system, z, self._request.transposed)]
 
@@ -183,7 +187,7 @@ class Solve:
         # A later projection only removes what an inexact first one left.
         if result.warnings or part.is_negligible(stage.test, self._request.is_nested):
             return
-        if self._is_multigrid and not self._system.is_well_scaled:
+        if self._pc.grade <= Grade.MULTIGRID and not self._system.is_well_scaled:
             raise SolveFailure(Reason.DIVERGED_BREAKDOWN, STUCK_CYCLES)
         result.warnings.append(part.judge())
 

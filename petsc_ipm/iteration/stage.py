@@ -111,7 +111,7 @@ class Stage:
     def _step(self, r: Array, balanced: bool = False) -> Array:
         pc, history = self._pc, self._terms.history
         if pc.inner:
-            pc.inner.aim(self.steering.inner_tolerance(self.now), self._terms.budget)
+            pc.inner.aim(*self.steering.inner_terms(self.now))
         with PETSc.Log.Event("IPMStep"):
             dx = (pc.balanced if balanced or (self.steering.is_balanced and pc.lam) else pc.apply)(r, self._transposed)
         self.solves += 1
@@ -134,7 +134,9 @@ class Stage:
         r = self.r if self.test.absolute is None else self._system.join(self.r[self._system.u], 0)
         change = self.x - self._iterates[0] if len(self._iterates) == 2 else None
         with PETSc.Log.Event("IPMVerdict"):
-            test = BackwardErrorTest(self._system, self._transposed, self._terms.is_repeating)
+            test = BackwardErrorTest(
+                self._system, self._transposed, self._terms.is_repeating, not self._terms.is_lagged
+            )
             self.found = test(self.x, self._given, r, change, self.test.backward_tolerance)
         return self.found
 

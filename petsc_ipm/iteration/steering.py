@@ -215,6 +215,11 @@ class Steering:
         left = AIM / (self._gap(now) or 1) if self._traits.grade <= Grade.MULTIGRID else 0
         return min(max(left, STEP_TOLERANCE), LOOSEST_TOLERANCE)
 
+    def inner_terms(self, now: Residuals) -> tuple[float, float]:
+        """Return that tolerance, and the share of the budget that its digits are worth."""
+        tolerance = self.inner_tolerance(now)
+        return tolerance, self._budget * log(tolerance) / -log(max(self._gap(now), 1 / tolerance))
+
     def cycle_length(self, solves: int) -> int:
         """Return the most iterations of the next Krylov cycle."""
         left = self._limit - solves

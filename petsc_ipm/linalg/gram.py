@@ -171,6 +171,7 @@ class FactoredGram(_SparseGram):
         if mat.comm.size == 1 and (mat.getSize()[0] <= SMALL or not PETSc.Sys.hasExternalPackage("mumps")):
             pc.setFactorSolverType("petsc")
             pc.setFactorOrdering("nd")
+            pc.setFactorPivot(zeropivot=0.0)  # The default is in no units but PETSc's own.
         else:
             pc.setFactorSolverType("mumps")
         pc.setUp()

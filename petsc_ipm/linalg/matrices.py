@@ -58,6 +58,18 @@ def row_sums(starts: Indices, entries: np.ndarray, dtype: type = float) -> np.nd
     return totals
 
 
+def row_lengths(mat: PETSc.Mat) -> Indices:
+    """Return the number of entries that each of this rank's rows stores."""
+    return np.diff((mat.getRowIJ() if mat.getType() == "seqaij" else mat.getValuesCSR())[0])
+
+
+def squared_norms(mat: PETSc.Mat, columns: Array) -> Array:
+    """Return the squared norm of each row, once the columns are scaled."""
+    starts, _, entries = (copy := scaled(mat, columns=columns)).getValuesCSR()
+    copy.destroy()
+    return row_sums(starts, np.square(entries, out=entries))
+
+
 def without_zeros(mat: PETSc.Mat) -> PETSc.Mat:
     """Return a copy that stores no zeros."""
     starts, columns, entries = mat.getValuesCSR()

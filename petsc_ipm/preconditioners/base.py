@@ -125,12 +125,17 @@ class Preconditioner(ABC):
 
     def product(self, x: Array, transposed: bool) -> Array:
         """Return the product with K as it was read, in the cheapest way."""
-        return self.system.apply(x, transposed)
+        return self.system.product(x, transposed)
 
     def destroy(self) -> None:
         """Free its memory now, which petsc4py would put off in parallel."""
         if self.inner:
             self.inner.destroy()
+
+    @property
+    def bears_any_rho(self) -> bool:
+        """Whether its error would stay as it is under a ρ so large that a solve takes one step."""
+        return False
 
     @property
     def traits(self) -> Traits:

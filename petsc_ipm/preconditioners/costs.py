@@ -15,7 +15,11 @@ FLOPS, FILL = {2: 20, 3: 9}, {2: 9, 3: 10}
 DENSE_FLOP, FACTOR_ENTRY, FACTOR_ROW = 1 / 35, 20, 3000  # the last two are for the ordering and the small fronts
 NATIVE_FLOP = 100  # times as dear in PETSc's own factorisation, which has no dense blocks and must let P fill in
 EQUILIBRATION = 400  # for each entry of the matrix
-SOLVE_ENTRY, RESIDUAL = 2, 16  # in a step: for each entry of the factor, and of the matrix
+SOLVE_ENTRY, SOLVE_ROW, RESIDUAL = (
+    2,
+    400,
+    16,
+)  # in a step: for each entry and row of the factor, and entry of the matrix
 DOUBLE_STEPS, SINGLE_STEPS = 3, 6
 CYCLE_ENTRY, WIDE_CYCLE_ENTRY, CYCLE_ROW = 3, 8, 100  # in a cycle: for each entry of its matrix, and each row
 SMALL_SHARE = 0.07  # of the unknowns: where P1 has fewer, as from degree three, it leaves more to the smoother
@@ -46,6 +50,7 @@ def dissection(sizes: Sizes, graph: Graph) -> tuple[float, float]:
     separator = SEPARATOR * (graph.rows ** (d - 2) * graph.entries) ** (1 / d)
     fill = FILL[d] * sizes.compactness * separator**2 * (log2(max(graph.rows, 2)) / 4 if d == 2 else 1)
     flops = FLOPS[d] * sizes.compactness ** (d - 1) * separator**3 * (NATIVE_FLOP if sizes.is_native else 1)
+    flops, fill = sizes.analysis or (flops, fill)
     return triangles * flops, triangles * fill
 
 
@@ -53,8 +58,11 @@ def of_factors(sizes: Sizes, graph: Graph, is_equilibrated: bool, single: bool =
     """Return the cost of steps on the factors of a matrix."""
     (flops, fill), width = dissection(sizes, graph), 0.5 if single else 1
     reading = EQUILIBRATION * graph.entries * is_equilibrated
-    set_up = reading + width * (DENSE_FLOP * flops + FACTOR_ENTRY * fill) + FACTOR_ROW * graph.rows
-    step, steps = width * SOLVE_ENTRY * fill + RESIDUAL * graph.entries, SINGLE_STEPS if single else DOUBLE_STEPS
+    set_up = reading + width * DENSE_FLOP * flops + FACTOR_ENTRY * fill + FACTOR_ROW * graph.rows
+    step, steps = (
+        width * SOLVE_ENTRY * fill + SOLVE_ROW * graph.rows + RESIDUAL * graph.entries,
+        SINGLE_STEPS if single else DOUBLE_STEPS,
+    )
     matrix, factors = graph.entries * (EQUILIBRATION_BYTES if is_equilibrated else ASSEMBLY_BYTES), FACTOR_BYTES * fill
     return Cost(set_up, step, steps, matrix + width * factors, matrix + width * factors * sizes.is_of_mesh / UNSURE)
 

@@ -13,6 +13,7 @@ from petsc_ipm.options import Options
 from petsc_ipm.preconditioners.base import ITERATIVE_LIMIT, SMOOTH_LIMIT, Grade, Traits
 from petsc_ipm.preconditioners.factorisation import Factorisation, ZeroPivot
 from petsc_ipm.preconditioners.inner import InnerSolver
+from petsc_ipm.preconditioners.ordering import for_definite, ordering
 from petsc_ipm.preconditioners.step import Stepping
 from petsc_ipm.system.algebraic import AlgebraicSystem
 from petsc_ipm.system.interface import Operator
@@ -25,18 +26,8 @@ COMFORTABLE_ERROR, USABLE_ERROR = 1e-3, 0.3
 # Reading the operator, assembling A + λP and testing its factors take about this many steps, at any size.
 SET_UP_STEPS = 8
 DENSE_SPEED = 10  # a factorisation does its flops this much faster than a solve, which waits for memory
-# Nested dissection takes a third of AMD's operations on a large mesh. But PORD aborts on a full matrix, and on a
-# five-point stencil it takes longer than the factorisation.
-DISSECTION_ROWS, DISSECTION_ROW_LENGTH, DISSECTION_DENSITY = 5000, 6, 0.1
 WIDE_SCALING = 1e6  # pivots this far from one are scaled first: a factorisation's own scaling takes only a few sweeps
 LU_ONLY = "umfpack", "klu", "superlu", "superlu_dist"
-
-
-def ordering(matrix: PETSc.Mat) -> tuple[str, str]:
-    """Return MUMPS's ordering for a matrix, and the reason."""
-    rows, entries = matrix.getSize()[0], matrix.getInfo()["nz_used"]
-    is_mesh = rows > DISSECTION_ROWS and DISSECTION_ROW_LENGTH < entries / rows < DISSECTION_DENSITY * rows
-    return "PORD" if is_mesh else "AMD", f"the matrix has {rows} rows of {entries / rows:.0f} entries"
 
 
 def _singular(options: Options) -> str:
@@ -51,14 +42,14 @@ def _singular(options: Options) -> str:
 class Factored(Stepping):
     """Chooses the factorisation, keeps its symbolic part from one build to the next, and tests it."""
 
-    grade = Grade.EXACT
+    grade, single_ratio = Grade.EXACT, SINGLE_RATIO
     # Once unsymmetric or pivoted, always so: switching back would repeat the symbolic factorisation.
     _symmetric, _pivots = True, False
     _matrix: PETSc.Mat | None = None
 
     def defaults(self) -> tuple[float | None, float, float]:
         if self.options.lam != 0 and self._is_single:
-            return None, SINGLE_RATIO, SINGLE_LIMIT
+            return None, self.single_ratio, SINGLE_LIMIT
         is_iterative = self.options.lam != 0 and not self.inner_options.direct
         return (None, ITERATIVE_RATIO, SMOOTH_LIMIT) if is_iterative else super().defaults()
 
@@ -85,12 +76,17 @@ class Factored(Stepping):
         self._matrix = matrices.refill(self._matrix, matrix)
         return self._matrix
 
-    def _set_up_inner(self, matrix: PETSc.Mat, method: str, is_definite: bool, host: Operator | None = None) -> None:
+    def _set_up_inner(self, matrix: PETSc.Mat, method: str, needs_pivots: bool, host: Operator | None = None) -> None:
         """Set the inner solver up for A + λP, its skeleton, or the shifted system if there is no `gram`."""
         system, options = self.system, self.inner_options
         inner: InnerSolver | None = self.inner
         kernel = system.kernel if self.gram else [system.join(z, 0) for z in system.kernel]
-        if inner and (inner.matrix != matrix or getattr(inner, "method", method) != method):
+        self._pivots |= self.plan.has(PIVOTING) or needs_pivots
+        if self.plan.single:
+            options = replace(options, pc_precision="single")
+        elif self.gram and not self._pivots and self.most_bytes == inf:  # Only MUMPS can say what it will need.
+            options = for_definite(matrix, options)
+        if inner and (inner.matrix, inner.options, getattr(inner, "method", method)) != (matrix, options, method):
             self.destroy()
             inner = None
         if not options.direct:
@@ -100,16 +96,12 @@ class Factored(Stepping):
         if not isinstance(inner, Factorisation):
             name, reason = ordering(matrix) if options.by_mumps else ("", "")
             self.decisions |= {"default ordering": f"{name}, as {reason}"} if name else {}
-            options = replace(options, pc_precision="single") if self.plan.single else options
             self.inner = inner = Factorisation(matrix, options, method, name, host)
             if self.most_bytes < inf:
                 inner.require_memory(self.most_bytes)
-        self._pivots |= self.plan.has(PIVOTING) or not (is_definite and self._symmetric)
         if options.by_mumps:
-            reason = (
-                "the factorisation failed without it" if self.plan.has(PIVOTING) else "the matrix may be indefinite"
-            )
-            self.decide("pivoting", self._pivots, reason if self._pivots else "the matrix seems definite")
+            why = "the factorisation failed without it" if self.plan.has(PIVOTING) else "a small pivot is likely"
+            self.decide("pivoting", self._pivots, why if self._pivots else "the diagonal seems safe")
         try:
             with PETSc.Log.Event("IPMFactor"):
                 inner.factor(self._symmetric, kernel, self._pivots, self._scaling())
@@ -123,12 +115,10 @@ class Factored(Stepping):
         self.rebuild_steps = SET_UP_STEPS + inner.work() / DENSE_SPEED
 
     def _scaling(self) -> Array | None:
-        system = self.system
-        if not isinstance(system, AlgebraicSystem) or 2 * largest(system.comm, np.log(system.units)) <= np.log(
-            WIDE_SCALING
-        ):
+        if not isinstance(system := self.system, AlgebraicSystem):
             return None
-        return power_of_two(system.units[system.u] if self.gram else system.units)
+        is_wide = 2 * largest(system.comm, np.log(system.units)) > np.log(WIDE_SCALING)
+        return power_of_two(system.units[system.u] if self.gram else system.units) if is_wide else None
 
     @property
     def traits(self) -> Traits:

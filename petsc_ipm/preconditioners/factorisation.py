@@ -1,12 +1,13 @@
 """An inner solver that factors its matrix, by MUMPS unless the options or the PETSc at hand say otherwise."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.errors import PC_FAILED, SolveFailure, Trouble
+from petsc_ipm.errors import PC_FAILED, SolveFailure, Trouble, quiet_errors
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, anywhere, fill_zeros
 from petsc_ipm.options import InnerOptions, overridden
@@ -16,12 +17,26 @@ from petsc_ipm.system.interface import Operator
 # MUMPS's numbers: controls, their values, and the errors that more workspace cures.
 _ORDERING, _SCALING, _EXTRA_WORKSPACE, _FIND_NULL_PIVOTS, _NULL_PIVOTS = 7, 8, 14, 24, 28
 _PIVOT_THRESHOLD, _NULL_PIVOT_THRESHOLD, _NULL_PIVOT_VALUE = 1, 3, 5
-_ERROR, _FLOPS, _FACTOR_ENTRIES, _MOST_MEGABYTES, _EXPECTED_MEGABYTES, _NO_MEMORY = 1, 3, 29, 23, 17, -13
-_ORDERINGS = {"AMD": 0, "PORD": 4, "automatic": 7}
+_ERROR, _FLOPS, _FACTOR_ENTRIES, _MOST_MEGABYTES, _NO_MEMORY = 1, 3, 29, 23, -13
+_EXPECTED_FLOPS, _EXPECTED_ENTRIES, _EXPECTED_MEGABYTES = 1, 20, 17
+_ORDERINGS = {"AMD": 0, "AMF": 2, "PORD": 4, "QAMD": 6, "automatic": 7}
+_AS_IT_IS = {_SCALING: 0, 6: 0, 12: 1}  # no scaling, and no matching of pivots before or in the ordering
 _WORKSPACE_ERRORS, WORKSPACE_TRIES = {-8, -9, -11, -12, -14, -15, -17, -20}, 7
 _ZERO_PIVOTS = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT
 NULL_PIVOT, HELD_PIVOT = 1e-13, 1e150  # a pivot that rounding explains, and the one that replaces it
 USUAL_FILL = 5  # of factors over their matrix, for a package that does not tell
+
+
+class Analysis(NamedTuple):
+    """The size of factors that have not been made."""
+
+    flops: float
+    entries: float
+    bytes: float
+
+
+def _count(info: int) -> float:
+    return info if info >= 0 else -1e6 * info  # MUMPS's way to count beyond 32 bits
 
 
 class ZeroPivot(SolveFailure):
@@ -41,11 +56,11 @@ class Factorisation(InnerSolver):
     def _set_defaults(self) -> None:
         self.ksp.setType("preonly")
         self.ksp.pc.setType(self.method)
-        self.ksp.pc.setFactorSolverType(self._options.pc_factor_mat_solver_type)
+        self.ksp.pc.setFactorSolverType(self.options.pc_factor_mat_solver_type)
 
     def _renew(self) -> PETSc.KSP:
         ksp = super()._renew()
-        if self._options.by_mumps:
+        if self.options.by_mumps:
             ksp.pc.setFactorSetUpSolverType()
             self._tune({_ORDERING: _ORDERINGS[self._ordering]}, {})
         return ksp
@@ -65,17 +80,21 @@ class Factorisation(InnerSolver):
 
     def _info(self, number: int) -> int:
         with self._factors() as factors:
-            return factors.getMumpsInfog(number) if self._options.by_mumps else 0
+            return factors.getMumpsInfog(number) if self.options.by_mumps else 0
+
+    def analyse(self) -> Analysis:
+        """Return what MUMPS's analysis expects of the factors. With no room for them, it stops there."""
+        with overridden(self.options.prefix, self._settings | {f"mat_mumps_icntl_{_MOST_MEGABYTES}": 1}):
+            self.ksp.setUp()
+        with self._factors() as factors:
+            flops = factors.getMumpsRinfog(_EXPECTED_FLOPS)
+        found = Analysis(flops, _count(self._info(_EXPECTED_ENTRIES)), 1e6 * self._info(_EXPECTED_MEGABYTES))
+        self._renew()
+        return found
 
     def require_memory(self, at_hand: float) -> None:
-        """Fail unless MUMPS's analysis expects the factors to fit in so many bytes. With no room it stops there."""
-        if not self._options.by_mumps:
-            return
-        with overridden(self._options.prefix, self._settings | {f"mat_mumps_icntl_{_MOST_MEGABYTES}": 1}):
-            self.ksp.setUp()
-        needed = 1e6 * self._info(_EXPECTED_MEGABYTES)
-        self._renew()
-        if needed > at_hand:
+        """Fail unless MUMPS's analysis expects the factors to fit in so many bytes."""
+        if self.options.by_mumps and (needed := self.analyse().bytes) > at_hand:
             seen = f"MUMPS needs {needed / 1e9:.2g} GB for the factors, and {at_hand / 1e9:.2g} GB is at hand."
             raise SolveFailure(PC_FAILED, seen, Trouble.NO_MEMORY)
 
@@ -88,16 +107,16 @@ class Factorisation(InnerSolver):
         self._scaling = 1.0 if scaling is None else scaling
         if scaling is not None:
             matrices.scale(self.matrix, scaling, scaling)
-        prefix, by_mumps = self._options.prefix, self._options.by_mumps
+        prefix, by_mumps = self.options.prefix, self.options.by_mumps
         is_tuned = any(map(PETSc.Options(prefix).hasName, ["mat_mumps_cntl_1", "mat_mumps_icntl_8"]))
         for _ in range(WORKSPACE_TRIES):
             if by_mumps and pivot is None:
                 self._tune({_FIND_NULL_PIVOTS: 1}, {_NULL_PIVOT_THRESHOLD: NULL_PIVOT, _NULL_PIVOT_VALUE: HELD_PIVOT})
             elif by_mumps and not is_tuned:
-                self._tune({_SCALING: 7 if pivot else 0}, {_PIVOT_THRESHOLD: 0.01 if pivot else 0.0})
+                self._tune({_SCALING: 7} if pivot else _AS_IT_IS, {_PIVOT_THRESHOLD: 0.01 if pivot else 0.0})
             with self.context(), overridden(prefix, self._settings):
-                self.ksp.setUp()
-            if not anywhere(self._comm, reason := self.ksp.pc.getFailedReason()):
+                reason = self._attempt()
+            if not anywhere(self._comm, reason):
                 return
             if (error := self._info(_ERROR)) in _WORKSPACE_ERRORS:
                 with self._factors() as factors:
@@ -109,6 +128,16 @@ class Factorisation(InnerSolver):
         message = f"The inner solver (-{prefix}pc_*) failed in its set-up" + f" (MUMPS error {error})" * bool(error)
         kind = ZeroPivot if anywhere(self._comm, reason in _ZERO_PIVOTS) else SolveFailure
         raise kind(PC_FAILED, message + ".", Trouble.NO_MEMORY if error == _NO_MEMORY else Trouble.BROKEN)
+
+    def _attempt(self) -> int:
+        """Factor, and return PETSc's failed reason. CHOLMOD, which has one rank, raises an error instead."""
+        if self.options.pc_factor_mat_solver_type != "cholmod":
+            self.ksp.setUp()
+            return self.ksp.pc.getFailedReason()
+        with quiet_errors(), suppress(PETSc.Error):
+            self.ksp.setUp()
+            return PETSc.PC.FailedReason.NOERROR
+        return _ZERO_PIVOTS[0]
 
     def _allow_kernel(self) -> None:
         # Adding to one diagonal entry for each vector pins that unknown to zero and, for a
@@ -135,11 +164,10 @@ class Factorisation(InnerSolver):
 
     def work(self) -> float:
         """Return the flops of the factorisation over those of a solve."""
-        rows, package = self.matrix.getSize()[0], self._options.pc_factor_mat_solver_type
+        rows, package = self.matrix.getSize()[0], self.options.pc_factor_mat_solver_type
         with self._factors() as factors:
             if package == "mumps":
-                flops, entries = factors.getMumpsRinfog(_FLOPS), factors.getMumpsInfog(_FACTOR_ENTRIES)
-                entries = entries if entries >= 0 else -1e6 * entries  # its way to count beyond 32 bits
+                flops, entries = factors.getMumpsRinfog(_FLOPS), _count(factors.getMumpsInfog(_FACTOR_ENTRIES))
             else:
                 counted, fill = (factors, 1) if package == "petsc" else (self.matrix, USUAL_FILL)
                 entries = fill * counted.getInfo()["nz_used"]

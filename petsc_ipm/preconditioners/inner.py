@@ -16,7 +16,7 @@ class InnerSolver:
     """Solves with one matrix as the user's options say, and turns its troubles into a `SolveFailure`."""
 
     def __init__(self, matrix: PETSc.Mat, options: InnerOptions, host: Operator | None = None) -> None:
-        self.matrix, self._options, self._comm = matrix, options, matrix.comm.tompi4py()
+        self.matrix, self.options, self._comm = matrix, options, matrix.comm.tompi4py()
         self._dm: PETSc.DM | None = host and host.dm
         self.context = host.context if host else nullcontext
         self._x, self._b = matrix.createVecs()
@@ -29,7 +29,7 @@ class InnerSolver:
     def _renew(self) -> PETSc.KSP:
         self.ksp.destroy()
         self.ksp = ksp = PETSc.KSP().create(self._comm)
-        ksp.setOptionsPrefix(self._options.prefix)
+        ksp.setOptionsPrefix(self.options.prefix)
         ksp.incrementTabLevel(1)
         ksp.setOperators(self.matrix)
         if self._dm:
@@ -62,12 +62,12 @@ class InnerSolver:
         with self.context():
             self.ksp.setUp()
         if anywhere(self._comm, self.ksp.pc.getFailedReason()):
-            raise SolveFailure(PC_FAILED, f"The inner solver (-{self._options.prefix}pc_*) failed in its set-up.")
+            raise SolveFailure(PC_FAILED, f"The inner solver (-{self.options.prefix}pc_*) failed in its set-up.")
 
     def aim(self, rtol: float, budget: float) -> None:
         """Let solves stop at this tolerance, unless the user has set one, and give up after so many iterations."""
         self._budget = budget
-        self.ksp.setTolerances(None if self._options.ksp_rtol else rtol, max_it=max(int(min(budget, self._max_it)), 1))
+        self.ksp.setTolerances(None if self.options.ksp_rtol else rtol, max_it=max(int(min(budget, self._max_it)), 1))
 
     def solve(self, b: Array, transposed: bool) -> Array:
         ksp = self.ksp

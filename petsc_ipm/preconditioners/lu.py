@@ -9,8 +9,8 @@ from petsc_ipm.errors import PC_FAILED, SolveFailure
 from petsc_ipm.linalg.arrays import Array, largest, probe
 from petsc_ipm.preconditioners import costs
 from petsc_ipm.preconditioners.base import Grade, Plan, Preconditioner
-from petsc_ipm.preconditioners.factored import ordering
 from petsc_ipm.preconditioners.factorisation import Factorisation
+from petsc_ipm.preconditioners.ordering import ordering
 from petsc_ipm.system.algebraic import AlgebraicSystem
 from petsc_ipm.system.saddle import System
 from petsc_ipm.system.sizes import Sizes

@@ -21,9 +21,9 @@ WIDE_SMOOTHER = {"mg_levels_ksp_max_it": 5, "mg_levels_ksp_chebyshev_esteig": "0
 # Chebyshev's polynomial magnifies the complex modes of convection, most of all on coarse levels. GMRES cannot.
 CONVECTIVE_SMOOTHER = {"mg_levels_ksp_type": "gmres", "mg_levels_ksp_max_it": 3}
 # The counts of a V-cycle grow with the levels. Those are so small that a W-cycle costs little more.
-ALGEBRAIC = {"pc_type": "gamg", "pc_mg_cycle_type": "w"}
+ALGEBRAIC = {"pc_type": "gamg", "pc_gamg_threshold": 0.0, "pc_mg_cycle_type": "w"}
 # Under P1, two such cycles keep the counts nearly flat. With convection the second gains nothing.
-COARSE, SYMMETRIC_COARSE = {"ksp_type": "preonly"}, {"pc_mg_multiplicative_cycles": 2}
+COARSE, SYMMETRIC_COARSE = {"ksp_type": "preonly", "mg_levels_ksp_max_it": 3}, {"pc_mg_multiplicative_cycles": 2}
 TRIANGULAR = {  # for a reduced system that is itself a saddle, scaled so that its Schur complement is the identity
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "schur",
@@ -64,7 +64,7 @@ class Multigrid(InnerSolver):
     def set_up(self, symmetric: bool, kernel: list[Array]) -> None:
         self._prepare(symmetric, kernel)
         levels, settings = self._levels, _defaults(self.matrix, self._levels, symmetric, self._is_one_cycle)
-        with overridden(self._options.prefix, settings, keeps_given=True):
+        with overridden(self.options.prefix, settings, keeps_given=True):
             ksp = self._renew()
             if ksp.pc.getType() == "fieldsplit":
                 ksp.setUp()

@@ -52,8 +52,7 @@ class Penalty(Factored):
 
     @classmethod
     def plans(cls, source: Source) -> list[Plan]:
-        # From entries the matrix may be indefinite, and rounding in its factors would show in p.
-        return [Plan(cls)] + [Plan(cls, single=True)] * bool(source.penalty and source.inner.by_mumps)
+        return [Plan(cls)] + [Plan(cls, single=True)] * source.inner.by_mumps
 
     @classmethod
     def estimate(cls, sizes: Sizes, plan: Plan) -> costs.Cost:
@@ -91,7 +90,7 @@ class Penalty(Factored):
                     inner.prefix, inner.mat_type, inner.direct and isinstance(system, VariationalSystem)
                 )
                 matrix = host.assemble()
-        self._set_up_inner(matrix, method, system.definite, host)
+        self._set_up_inner(matrix, method, not (system.definite and self._symmetric), host)
 
     def _condenses(self) -> bool:
         system, inner, asked = self.system, self.inner_options, self.options.condense

@@ -3,7 +3,7 @@
 from petsc4py import PETSc
 
 from petsc_ipm.preconditioners import costs
-from petsc_ipm.preconditioners.base import Plan
+from petsc_ipm.preconditioners.base import SMOOTH_LIMIT, Plan
 from petsc_ipm.preconditioners.factored import Factored
 from petsc_ipm.system.algebraic import AlgebraicSystem
 from petsc_ipm.system.sizes import Sizes
@@ -16,16 +16,25 @@ class Shifted(Factored):
     name = "the shifted system"
     system: AlgebraicSystem
 
+    single_ratio = 1e4  # p comes from the factors too, and is not magnified afterwards
+
+    @property
+    def bears_any_rho(self) -> bool:
+        return self.inner_options.pivots
+
     @classmethod
     def plans(cls, source: Source) -> list[Plan]:
-        return [] if source.penalty or source.is_supplied or source.options.lam == 0 else [Plan(cls)]
+        if source.penalty or source.is_supplied or source.options.lam == 0:
+            return []
+        return [Plan(cls)] + [Plan(cls, single=True)] * source.inner.by_mumps
 
     @classmethod
     def estimate(cls, sizes: Sizes, plan: Plan) -> costs.Cost:
-        return costs.of_factors(sizes, sizes.whole, is_equilibrated=True)
+        return costs.of_factors(sizes, sizes.whole, True, plan.single)
 
     def build(self) -> None:
         method = self._choose_method()
         with PETSc.Log.Event("IPMAssemble"):
             matrix = self._refilled(self.system.shifted(self.lam))
-        self._set_up_inner(matrix, method, is_definite=False)
+        # Without pivoting it loses as many digits as A + λP does, and with it none.
+        self._set_up_inner(matrix, method, not self.system.definite or self.traits.ratio > SMOOTH_LIMIT)

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import IPMError
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, fill_zeros, largest
+from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, as_vec, fill_zeros, largest
 from petsc_ipm.linalg.entries import to_aij
 from petsc_ipm.linalg.gram import BlockGram, gram_from_matrix
 from petsc_ipm.linalg.matrices import DIFFERENT
@@ -23,12 +23,17 @@ from petsc_ipm.system.scaling import natural_scale, require_finite
 
 # Elimination joins all the unknowns in a row of B. That is cheap for a short row, or if A nearly joins them already.
 SHORT_ROW, SHARE_OF_A = 16, 0.75
+JOINED_ROWS = 2  # the rows of B in one cell may each lack some of the cell's unknowns
 LARGE_RATIO = 1e6  # of λ to its natural size, at which M + λC shows the sign of C
 
 
 def is_cheap_to_eliminate(longest_A: float, longest_B: float) -> bool:
     """Return whether A + λP is about as sparse as A, given the longest rows."""
     return longest_B <= max(SHORT_ROW, SHARE_OF_A * longest_A)
+
+
+def _longest(mat: PETSc.Mat) -> float:
+    return largest(mat.comm.tompi4py(), matrices.row_lengths(mat))
 
 
 class Entries(NamedTuple):
@@ -45,12 +50,11 @@ class Entries(NamedTuple):
 class AlgebraicSystem(System):
     """Holds the equilibrated blocks of K. `split_is_sure` is for multipliers that a form shows."""
 
-    route = "algebraic, from the entries of K"
-
     def __init__(self, K: MatAction, entries: Entries, may_weight: bool, split_is_sure: bool) -> None:
         comm, matrix, self.entries = K.mat.comm.tompi4py(), entries.matrix(), entries
         require_finite(comm, matrix.norm(PETSc.NormType.INFINITY))
         self.scaled = scaled = equilibrate(matrix, entries.is_multiplier)
+        self.route = f"algebraic, from the entries of K, scaled by {scaled.method}"
         self.A, Bt, B, self._minus_C = scaled.blocks
         self.lower, self._upper = MatAction(B), MatAction(Bt)
         self.schur_diagonal = schur = fill_zeros(comm, scaled.schur)
@@ -65,9 +69,8 @@ class AlgebraicSystem(System):
         self.units = scaled.split.join(scaled.stiffness, schur) ** -0.5  # that bring the pivots to about one
         gram = gram_from_matrix(self.M)
         super().__init__(K, scaled.split, scaled.row_scale, gram, scaled.weights, scale, entries.state)
-        longest = (largest(comm, np.diff(mat.getValuesCSR()[0])) for mat in (self.A, B))
-        self.has_sparse_penalty = is_cheap_to_eliminate(*longest) and self.can_eliminate
-        self._matrix = None if self.has_sparse_penalty else matrix  # which may be a copy, and then is seldom needed
+        self.has_sparse_penalty = is_cheap_to_eliminate(_longest(self.A), _longest(B)) and self.can_eliminate
+        self._whole = None if self.has_sparse_penalty else MatAction(matrix)  # which may be a copy
 
     def _given_gram(self, K: PETSc.Mat, is_multiplier: Mask) -> PETSc.Mat | None:
         """Return the user's M on these rows."""
@@ -86,6 +89,10 @@ class AlgebraicSystem(System):
     def Bt(self, p: Array, transposed: bool = False) -> Array:
         return self.lower(p, True) if transposed else self._upper(p)
 
+    def product(self, x: Array, transposed: bool) -> Array:
+        K = self._whole or self.K
+        return K(self.row_scale * x, True) if transposed else self.row_scale * K(x)
+
     def _block_shift(self, lam: float) -> BlockGram | None:
         """Return M + λC, if it is block diagonal and positive definite."""
         shift = self.M.duplicate(copy=True)
@@ -94,8 +101,11 @@ class AlgebraicSystem(System):
 
     @cached_property
     def can_eliminate(self) -> bool:
-        """Whether P can be formed at all, however dense it may be."""
-        return bool(self._block_shift(LARGE_RATIO * self.scale))
+        """Whether P can be formed, and is no denser than BᵀB. A small M passes for one block, with a full inverse."""
+        if not (shift := self._block_shift(LARGE_RATIO * self.scale)):
+            return False
+        D = shift.inverse_matrix().matMult(self.lower.mat)
+        return _longest(D) <= max(SHORT_ROW, JOINED_ROWS * _longest(self.lower.mat))
 
     def eliminable(self) -> "AlgebraicSystem":
         """Return the system with an M for which P can be formed: its diagonal, if need be. Or raise `Unsuitable`."""
@@ -120,6 +130,10 @@ class AlgebraicSystem(System):
     def shifted(self, lam: float) -> PETSc.Mat:
         """Return [A Bᵀ; B −(C + M/λ)] as a new matrix."""
         matrix, count = matrices.scale(self.unscaled(), self.row_scale), self.M.getLocalSize()[0]
+        if _longest(self.M) == 1 and not anywhere(self.comm, matrices.row_lengths(self._minus_C) == 0):
+            matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)  # It nearly always has the diagonal.
+            matrix.setDiagonal(as_vec(self.join(0, matrices.diagonal(self.M) / -lam), self.comm), addv=True)
+            return matrix
         rows = matrix.getOwnershipRange()[0] + np.flatnonzero(self.scaled.is_multiplier)
         csr = np.arange(count + 1), rows, np.ones(count)
         select = matrices.from_csr((self.M.getSizes()[0], matrix.getSizes()[1]), csr, self.comm)
@@ -128,7 +142,7 @@ class AlgebraicSystem(System):
 
     def unscaled(self) -> PETSc.Mat:
         """Return a copy of the user's K, without its null spaces."""
-        matrix = (self._matrix or self.entries.matrix()).duplicate(copy=True)
+        matrix = (self._whole.mat if self._whole else self.entries.matrix()).duplicate(copy=True)
         matrix.setNullSpace(PETSc.NullSpace())
         matrix.setTransposeNullSpace(PETSc.NullSpace())
         return matrix

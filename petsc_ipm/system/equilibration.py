@@ -7,23 +7,27 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import IPMError
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Action, Array, Mask, anywhere, as_vec, fill_zeros, inverse, typical, values
+from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, inverse, probe, spread
 from petsc_ipm.linalg.pairs import Pairs
+from petsc_ipm.system.pivots import PINNED, pivots, row_factors
 from petsc_ipm.system.saddle import FAIR_SPREAD, FAIR_SPREAD_OF_GUESS, Split
 from petsc_ipm.system.scaling import Weights, sign_of
 
-SWEEPS = 6  # each halves the logarithm of a row's error
-# An unknown can meet one constraint. One that dominates more has a diagonal entry too small to count; but a little more
-# is normal along a dead end, where the constraints alone determine u.
-CAPACITY, OVERLOAD, MOST_RAISES = 1.25, 1.02, 200
-NOTABLE_RAISE = 1e3  # the default ρ has room for less, so the diagonal stays the guide
-PINNED = 1e-8  # of a row's squared entries to its squared diagonal: it holds its unknown as a Dirichlet row does
-LOPSIDED = 1.5  # the mean of log |K_ij / K_ji| over a row that convection cannot explain
-WIDEST = 140  # the largest such logarithm to undo, whose squares do not yet overflow
-# B mirrors Bᵀ in the right units. A need not, so its entries decide only where B's are silent.
-WEIGHT_OF_A, NEGLIGIBLE_WEIGHT = 1e-3, 1e-12
+PLAIN_SPREAD = FAIR_SPREAD_OF_GUESS**2  # rows of A that differ less in size are well scaled, whatever the reason
 # Cosines between a row of B and its column of Bᵀ: the least for a fit, and for a true multiple.
 ALIGNED, PARALLEL = 0.1, 1 - 1e-9
+
+
+class Rows(NamedTuple):
+    """What is known of the rows of K, before the constraint's are matched to their columns."""
+
+    is_multiplier: Mask
+    blocks: list[PETSc.Mat]  # A, Bᵀ, B and −C
+    size: Array  # of the pivot, for each row of A
+    fixed: Mask  # those that hold nothing but their diagonal entry
+    pinned: Mask  # those, and any that their diagonal entry outweighs
+    factors: Array | float  # that bring them to the units of their columns
+    fair_spread: float  # see `System`
 
 
 class Equilibrated(NamedTuple):
@@ -38,132 +42,104 @@ class Equilibrated(NamedTuple):
     weights: Weights
     sign: float  # of A
     definite: bool
-    fair_spread: float  # see `System`
+    fair_spread: float
+    method: str  # for -ksp_view
 
 
 def equilibrate(K: PETSc.Mat, candidates: Mask) -> Equilibrated:
-    """Return scaled copies of the blocks of K, for these multipliers."""
-    pairs, comm = Pairs(K), K.comm.tompi4py()
-    fixed = pairs.is_alone()
-    size, pinned, fair = _pivots(pairs, candidates & ~fixed, fixed)
-    # A Dirichlet row needs no penalty, whichever field it is in.
-    is_multiplier = candidates & ~(pinned if anywhere(comm, candidates & ~pinned) else fixed)
-    if not anywhere(comm, is_multiplier) or not anywhere(comm, ~is_multiplier):
-        raise IPMError("The operator is not a saddle point system: it needs both primal and multiplier rows.")
-    split, parts = Split(is_multiplier), [matrices.index_set(K, rows) for rows in (~is_multiplier, is_multiplier)]
-    A, Bt, B, minus_C = blocks = [K.createSubMatrix(rows, columns) for rows in parts for columns in parts]
-    if not all(block.norm(PETSc.NormType.INFINITY) for block in (B, Bt)):
-        raise IPMError("The operator is not a saddle point system: an off-diagonal block is zero.")
+    """Return scaled copies of the blocks of K, for these multipliers: by its diagonal if that will do."""
+    if plain := _by_diagonal(K, candidates):
+        found, is_mirrored = _matched(K, plain, "its diagonal")
+        if is_mirrored:  # or else the rows of A may be in other units than their columns
+            return found
+        _destroy(plain.blocks)
+    return _matched(K, _by_pairs(K, candidates), "its entries in pairs")[0]
 
-    u, diagonal, factors = split.u, pairs.diagonal, _row_factors(pairs, size, is_multiplier)[split.u]
-    sign, definite = sign_of(comm, diagonal[u], fixed[u])
-    upper, stiffness = factors * np.where(fixed[u], np.sign(diagonal[u]), sign), factors * size[u]
-    lower, schur = _match_rows(B, matrices.scale(Bt, upper), diagonal[split.p], stiffness**-0.5)
+
+def _matched(K: PETSc.Mat, rows: Rows, method: str) -> tuple[Equilibrated, bool]:
+    """Scale the blocks, and return with them whether B is then the transpose of Bᵀ."""
+    comm, diagonal, split = K.comm.tompi4py(), matrices.diagonal(K), Split(rows.is_multiplier)
+    (A, Bt, B, minus_C), (sign, definite) = rows.blocks, sign_of(comm, diagonal[split.u], rows.fixed)
+    upper, stiffness = rows.factors * np.where(rows.fixed, np.sign(diagonal[split.u]), sign), rows.factors * rows.size
+    weights = ~rows.fixed * stiffness**-0.5
+    lower, schur, is_mirrored = _match_rows(B, matrices.scale(Bt, upper), diagonal[split.p], weights)
     for block, scaling in (A, upper), (B, lower), (minus_C, lower):
         matrices.scale(block, scaling)
-    row_scale, felt = split.join(upper, lower), split.join(0, 0)
-    if anywhere(comm, pairs.mirrored[pairs.spread(pinned)]):
-        # A pinned unknown is as stiff as the other rows find it.
-        felt = pairs.products(column := pairs.mirrored * pairs.spread(pinned), column)(
-            row_scale**2 * inverse(split.join(stiffness, schur))
-        )
+    norms = Weights.of(comm, stiffness, rows.pinned, _felt([A, B], [stiffness, schur], rows.pinned))
+    figures = split.join(upper, lower), stiffness, schur, norms, sign, definite, rows.fair_spread, method
+    return Equilibrated(rows.is_multiplier, split, rows.blocks, *figures), is_mirrored
+
+
+def _destroy(blocks: list[PETSc.Mat]) -> None:
+    for block in blocks:
+        block.destroy()
+
+
+def _blocks(K: PETSc.Mat, is_multiplier: Mask) -> list[PETSc.Mat]:
+    comm = K.comm.tompi4py()
+    if not anywhere(comm, is_multiplier) or not anywhere(comm, ~is_multiplier):
+        raise IPMError("The operator is not a saddle point system: it needs both primal and multiplier rows.")
+    parts = [matrices.index_set(K, rows) for rows in (~is_multiplier, is_multiplier)]
+    blocks = [K.createSubMatrix(rows, columns) for rows in parts for columns in parts]
+    if not all(block.norm(PETSc.NormType.INFINITY) for block in blocks[1:3]):
+        raise IPMError("The operator is not a saddle point system: an off-diagonal block is zero.")
+    return blocks
+
+
+def _by_diagonal(K: PETSc.Mat, candidates: Mask) -> Rows | None:
+    """Take the norms of A's rows for their sizes, in one pass. Return None unless the diagonal bears them out."""
+    comm, diagonal, x = K.comm.tompi4py(), matrices.diagonal(K), probe(K.comm.tompi4py(), len(candidates), 16)
+    is_alone = (MatAction(K)(x) == diagonal * x) & (diagonal != 0)
+    u, diagonal = ~candidates | is_alone, np.abs(diagonal)
+    free = diagonal[u & ~is_alone]
+    if anywhere(comm, free == 0) or not anywhere(comm, free) or spread(comm, free) > PLAIN_SPREAD:
+        return None
+    A, _, B, _ = blocks = _blocks(K, ~u)
+    (starts, _, entries), fixed = A.getValuesCSR(), is_alone[u]
+    is_loose = matrices.row_sums(starts, entries != 0) == 1
+    # Under strong convection a row is far larger than its diagonal entry.
+    size = diagonal[u] * matrices.row_sums(starts, (entries / np.repeat(diagonal[u], np.diff(starts))) ** 2) ** 0.5
+    # Rounding makes a huge diagonal entry seem alone, and a huge one of C pins its multiplier.
+    has_huge = anywhere(comm, fixed & ~is_loose) or _has_pinned(B, ~fixed / size**0.5, diagonal[~u])
+    if has_huge or spread(comm, size[~fixed]) > PLAIN_SPREAD:
+        _destroy(blocks)
+        return None
+    return Rows(
+        ~u, blocks, size, fixed, fixed, 1.0, FAIR_SPREAD_OF_GUESS if anywhere(comm, is_loose & ~fixed) else FAIR_SPREAD
+    )
+
+
+def _has_pinned(B: PETSc.Mat, weights: Array, corner: Array) -> bool:
+    """Return whether some diagonal entry of C outweighs its row of B, given the inverse roots of the size of A's."""
+    comm = B.comm.tompi4py()
+    return anywhere(comm, corner) and anywhere(comm, matrices.squared_norms(B, weights) < PINNED * corner)
+
+
+def _by_pairs(K: PETSc.Mat, candidates: Mask) -> Rows:
+    pairs, comm = Pairs(K), K.comm.tompi4py()
+    fixed = pairs.is_alone()
+    size, pinned, fair = pivots(pairs, candidates & ~fixed, fixed)
+    # A Dirichlet row needs no penalty, whichever field it is in.
+    u = ~candidates | (pinned if anywhere(comm, candidates & ~pinned) else fixed)
+    factors = row_factors(pairs, size, ~u)[u]
     pairs.destroy()
     fair = min(fair, FAIR_SPREAD_OF_GUESS) if anywhere(comm, factors != 1) else fair
-    weights = Weights.of(comm, stiffness, pinned[u], felt[u])
-    return Equilibrated(is_multiplier, split, blocks, row_scale, stiffness, schur, weights, sign, definite, fair)
+    return Rows(~u, _blocks(K, ~u), size[u], fixed[u], pinned[u], factors, fair)
 
 
-def _pivots(pairs: Pairs, is_multiplier: Mask, fixed: Mask) -> tuple[Array, Mask, float]:
-    """Return the size of each row's pivot, the rows that pin an unknown, and the spread in size that is fair."""
-    comm, diagonal, is_free = pairs.comm, np.abs(pairs.diagonal), ~is_multiplier & ~fixed
-    coupling = pairs.products(pairs.entries, pairs.mirrored)
-
-    def with_constraints(size: Array) -> Array:
-        """Complete the sizes of A's rows by the diagonal of the Schur complement."""
-        return np.where(is_multiplier, np.maximum(coupling(is_free * inverse(size)), diagonal), size)
-
-    # A row of A may be far from its diagonal in size, as under strong convection.
-    size: Array = np.where(is_free, diagonal, 0)
-    size = np.where(size > 0, size, is_free * coupling(inverse(size)))
-    is_empty = is_free & (size == 0) & (coupling(is_free / typical(comm, diagonal)) == 0)
-    size = (is_free & ~is_empty) * fill_zeros(comm, size)
-    for _ in range(SWEEPS):
-        size = is_free * np.sqrt(size) * np.sqrt(coupling(inverse(size)) + diagonal * (diagonal * inverse(size)))
-
-    def filled(size: Array) -> Array:
-        """Make each unknown of size zero as stiff as its constraints find it."""
-        for _ in range(SWEEPS if anywhere(comm, is_free & (size == 0)) else 0):
-            size = np.where(is_free & (size == 0), coupling(is_multiplier * inverse(with_constraints(size))), size)
-        return size
-
-    size = is_free * fill_zeros(comm, filled(size))
-    # Only a diagonal entry that stands alone in its row of A may be far smaller than the stiffness of its unknown.
-    is_loose = is_free & (coupling(inverse(size)) < PINNED * size)
-
-    def burden(size: Array) -> Array:
-        return is_loose * inverse(size) * coupling(is_multiplier * inverse(with_constraints(size)))
-
-    size = _relieved(pairs, size, burden)
-    # One that has a single constraint all to itself is a slack variable, and its diagonal entry counts for nothing.
-    # Huge entries of the others would look the same, so the user's own units must agree that it is tiny.
-    is_tiny = NOTABLE_RAISE * diagonal < matrices.row_sums(pairs.starts, np.abs(pairs.entries))
-    is_slack = is_tiny & (np.abs(burden(size) - 1) < 1 / NOTABLE_RAISE)
-    size = with_constraints(np.maximum(size, filled(size * ~is_slack)))
-    pinned, is_raised = (diagonal > 0) & (coupling(inverse(size)) < PINNED * diagonal), size > NOTABLE_RAISE * diagonal
-    fair = FAIR_SPREAD_OF_GUESS if anywhere(comm, is_loose | (is_free & is_raised)) else FAIR_SPREAD
-    # Either of these overrules an entry of the user's, so the user's units are far from these sizes however even.
-    if anywhere(comm, (pinned & ~fixed) | (is_loose & is_raised & (diagonal > 0))):
-        fair = 0
-    return np.where(fixed, diagonal, fill_zeros(comm, size)), pinned | fixed, fair
+def _felt(blocks: list[PETSc.Mat], sizes: list[Array], pinned: Mask) -> Array:
+    """Return how stiff the other rows of A and B find each pinned unknown, if its column has not been cleared."""
+    comm, felt = blocks[0].comm.tompi4py(), np.zeros(len(pinned))
+    x = pinned * probe(comm, len(pinned), 17)
+    for block, weights in zip(blocks, (~pinned * inverse(sizes[0]), inverse(sizes[1])), strict=True):
+        if anywhere(comm, weights * MatAction(block)(x)):
+            felt += matrices.squared_norms(transpose := matrices.transposed(block), weights**0.5)
+            transpose.destroy()
+    return felt
 
 
-def _relieved(pairs: Pairs, size: Array, burden: Action) -> Array:
-    """Raise the sizes until no unknown dominates more constraints than it can meet."""
-    raised, step = size, np.zeros(len(size))
-    for _ in range(MOST_RAISES):
-        excess = np.log(np.maximum(burden(raised) / CAPACITY, 1))
-        if not anywhere(pairs.comm, excess > np.log(OVERLOAD)):
-            break
-        # The excess stays as it is while a group of unknowns rises through many decades, so gather speed.
-        step = np.where(excess > 0, np.minimum(step + excess, 1), 0)
-        raised = raised * np.exp(step)
-    else:
-        # Constraints that repeat each other overload an unknown at any size.
-        raised = np.where(excess > 0, size, raised)
-    return raised if anywhere(pairs.comm, raised > NOTABLE_RAISE * size) else size
-
-
-def _row_factors(pairs: Pairs, size: Array, is_multiplier: Mask) -> Array:
-    """Return factors that undo rows of A whose units differ from their columns', or ones if there are none.
-
-    Their logarithms t make t_i − t_j nearest to log |K_ji / K_ij|, in least squares.
-    """
-    comm, starts, ones = pairs.comm, pairs.starts, np.ones(len(size))
-    if not anywhere(comm, np.abs(pairs.entries) > 2 * np.abs(pairs.mirrored)):
-        return ones
-    weights = np.abs(pairs.entries * pairs.spread(inverse(size)) * pairs.mirrored * pairs.at_columns(inverse(size)))
-    weights[pairs.spread(is_multiplier) == pairs.at_columns(1.0 * is_multiplier)] *= WEIGHT_OF_A
-    logs = np.log(np.abs(np.divide(pairs.mirrored, pairs.entries, out=np.ones(len(weights)), where=weights > 0)))
-    graph = matrices.diagonal_matrix(degree := matrices.row_sums(starts, weights) + NEGLIGIBLE_WEIGHT, comm)
-    graph.axpy(-1.0, pairs.matrix(weights), matrices.DIFFERENT)
-    wanted = matrices.row_sums(starts, weights * logs)
-    b, t = as_vec(wanted, comm), as_vec(is_multiplier * wanted / degree, comm)
-    if not anywhere(comm, np.abs(wanted - values(graph * t)) > LOPSIDED * (degree + WEIGHT_OF_A)):
-        return ones
-    ksp = PETSc.KSP().create(comm)
-    ksp.setOperators(graph)
-    ksp.setType("cg")
-    ksp.pc.setType("jacobi")
-    ksp.setTolerances(rtol=1e-6, max_it=300)  # any factors give the same solution; rough ones give good enough norms
-    ksp.setInitialGuessNonzero(True)
-    ksp.solve(b, t)
-    ksp.destroy()
-    factors = np.exp(np.clip(values(t), -WIDEST, WIDEST))
-    return np.where(is_multiplier, 1, factors / typical(comm, factors[~is_multiplier]))
-
-
-def _match_rows(B: PETSc.Mat, Bt: PETSc.Mat, corner: Array, weights: Array) -> tuple[Array, Array]:
-    """Return the factors that bring each row of B nearest to Bᵀ, and the size of the Schur complement's diagonal.
+def _match_rows(B: PETSc.Mat, Bt: PETSc.Mat, corner: Array, weights: Array) -> tuple[Array, Array, bool]:
+    """Return the factors that bring B's rows nearest to Bᵀ, the Schur complement's diagonal, and whether they meet.
 
     `corner` is the diagonal of the (2,2) block, and `weights` are the inverse roots of the size of A's.
     """
@@ -177,4 +153,5 @@ def _match_rows(B: PETSc.Mat, Bt: PETSc.Mat, corner: Array, weights: Array) -> t
     factors = np.copysign(
         np.where((lower > 0) & (upper > 0), factors, 1.0), np.where(cosine > PARALLEL, mixed, mixed - corner)
     )
-    return factors, np.maximum(upper, np.abs(factors * corner))
+    _destroy(list(blocks))
+    return factors, np.maximum(upper, np.abs(factors * corner)), not anywhere(B.comm.tompi4py(), cosine <= PARALLEL)

@@ -112,7 +112,9 @@ def _saddles(K: PETSc.Mat, fields: list[Field]) -> Mask:
         saddles = (strength < 0) | (strength > 1)
         # Streamline diffusion can outweigh the gradient, but then the blocks are no multiples of each other.
         unequal = (upper != 0) & (np.abs(mirror * mirror.T - 1) > UNEQUAL)
-    return saddles | saddles.T if saddles.any() else unequal & unequal.T
+    # A constraint mirrors its gradient. Buoyancy and the convection of heat do not, whatever their signs.
+    saddles, unequal = saddles | saddles.T, unequal & unequal.T
+    return next((pairs for pairs in (saddles & ~unequal, saddles) if pairs.any()), unequal)
 
 
 def _perturbed(K: PETSc.Mat, fields: list[Field]) -> list[int]:

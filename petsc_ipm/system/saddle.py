@@ -139,6 +139,10 @@ class System(ABC):
         """Return K x, or Kᵀ x."""
         return self.K(self.row_scale * x, True) if transposed else self.row_scale * self.K(x)
 
+    def product(self, x: Array, transposed: bool) -> Array:
+        """Return the same for K as it was read, in the cheapest way."""
+        return self.apply(x, transposed)
+
     def change(self, K: MatAction) -> Change:
         """Return how an operator differs from the one that was read."""
         x = self._fingerprint.x

@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Mask, anywhere, largest, sums
 from petsc_ipm.system.algebraic import is_cheap_to_eliminate
 from petsc_ipm.system.interface import Cells, Discretisation, Fields, Unsuitable
@@ -38,6 +39,7 @@ class Sizes(NamedTuple):
     has_penalty_form: bool = False
     is_of_mesh: bool = True  # if not, it may be a tree's, whose factors are far smaller than its growth suggests
     symmetric: bool = True
+    analysis: tuple[float, float] | None = None  # the flops and the entries of a triangular factor, by MUMPS
     is_native: bool = False  # whether PETSc itself would do a factorisation
 
 
@@ -84,7 +86,7 @@ def _seems_spatial(K: PETSc.Mat, is_dense: Mask) -> bool:
 
 def of_entries(K: PETSc.Mat, is_multiplier: Mask) -> Sizes:
     """Return the sizes of an AIJ matrix."""
-    comm, lengths = K.comm.tompi4py(), np.diff(K.getValuesCSR()[0])
+    comm, lengths = K.comm.tompi4py(), matrices.row_lengths(K)
     entries, *counts = sums(comm, lengths.sum(), np.sum(~is_multiplier), lengths[~is_multiplier].sum())
     whole, primal = Graph(K.getSize()[0], entries), Graph(*counts)
     dimension, augmented = 3 if _seems_spatial(K, lengths >= DENSE_ROW * entries / whole.rows) else 2, whole

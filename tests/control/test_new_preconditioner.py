@@ -105,12 +105,13 @@ def test_it_is_resumed_from_its_iterate_if_factors_do_not_fit(no_room_for_factor
     assert attempts_of(solver.plugin) == [
         ("the diagonal", "too dear"),
         (PENALTY, "out of memory"),
+        (f"{PENALTY} (single precision)", "out of memory"),
         ("the diagonal", None),
     ]
     left_at = solver.plugin._controller.attempts[1][0].steps
     assert norms[left_at + 1] < 2 * norms[left_at] < norms[0]
     assert relative(solver(b[::-1].copy()), np.linalg.solve(K, b[::-1])) < 1e-8
-    assert (attempts_of(solver.plugin), solver.plugin.factorisations) == ([("the diagonal", None)], 3)
+    assert (attempts_of(solver.plugin), solver.plugin.factorisations) == ([("the diagonal", None)], 4)
 
 
 @pytest.mark.parallel([1, 3])

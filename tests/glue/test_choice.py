@@ -11,7 +11,7 @@ from mixed import field_on, scott_vogelius, stokes, taylor_hood
 
 import petscrc
 
-CYCLE = "multigrid on A through P1"
+CYCLE, SINGLE = "multigrid on A through P1", "the shifted system (single precision)"
 
 
 @contextmanager
@@ -60,7 +60,7 @@ def test_too_little_memory_for_factors_is_said_before_they_are_tried():
     ("options", "choice"),
     [
         ({}, CYCLE),
-        (petscrc.parameters("direct"), "the shifted system, as it was asked for"),
+        (petscrc.parameters("direct"), f"{SINGLE}, as"),
         ({"pc_ipm_inner": "iterative", "ipm_pc_type": "lu"}, "the shifted system, as -"),
         ({"ipm_mat_mumps_icntl_14": 50}, "the shifted system, as -"),
     ],
@@ -77,8 +77,8 @@ def test_indefinite_a_falls_back_within_the_solve_and_stays_direct(dear_factors,
     problem = stokes(taylor_hood(UnitSquareMesh(10, 10)), mass=(mass := Constant(-600.0)))
     plugin = problem.solve()
     assert max(problem.errors()) < 1e-8
-    assert attempts_of(plugin) == [(CYCLE, "too dear"), ("the shifted system", None)]
-    assert choice_of(problem.last, tmp_path) == f"the shifted system, as {CYCLE} was left"
+    assert attempts_of(plugin) == [(CYCLE, "too dear"), (SINGLE, None)]
+    assert choice_of(problem.last, tmp_path) == f"{SINGLE}, as {CYCLE} was left"
     assert plugin.iterations > 40
     mass.assign(-2000.0)
     problem.w.zero()

@@ -6,6 +6,7 @@ import scipy.sparse as sparse
 import scipy.sparse.linalg
 from awkward import Awkward
 from dense import KSP, Saddle, Solver, apply_only, as_mat, as_vec, gathered, local, relative, warns, whole
+from grids import distributed, grid
 from petsc4py import PETSc
 
 from petsc_ipm.errors import SolveFailure, Trouble
@@ -15,28 +16,6 @@ from petsc_ipm.preconditioners.factorisation import Factorisation
 from petsc_ipm.system import sizes
 
 ITERATIVE = {"pc_ipm_inner": "iterative"}
-
-
-def grid(cells, dimension=2):
-    """The viscous term and the divergence on a staggered grid, with the components of u interleaved."""
-    line = sparse.diags([-1.0, 2, -1], [-1, 0, 1], (cells, cells))
-    difference = sparse.diags([-1.0, 1], [-1, 0], (cells, cells))
-
-    def along(axis, matrix):
-        return sparse.kron(sparse.kron(sparse.eye(cells**axis), matrix), sparse.eye(cells ** (dimension - 1 - axis)))
-
-    units = np.eye(dimension)
-    A = sparse.kron(sum(along(i, line) for i in range(dimension)), units)
-    return A.tocsr(), sum(sparse.kron(along(i, difference), units[i : i + 1]) for i in range(dimension)).tocsr()
-
-
-def distributed(matrix, blocks=(1, 1), layout=None):
-    matrix = sparse.csr_matrix(matrix, copy=True)
-    matrix.eliminate_zeros()
-    layout = layout or [PETSc.Sys.splitOwnership(n, bsize=b) for n, b in zip(matrix.shape, blocks, strict=True)]
-    last = PETSc.COMM_WORLD.tompi4py().scan(layout[0][0])
-    rows = matrix[last - layout[0][0] : last]
-    return PETSc.Mat().createAIJ(layout, blocks, csr=(rows.indptr, rows.indices, rows.data))
 
 
 def nested(A, B):

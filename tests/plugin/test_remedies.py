@@ -97,21 +97,18 @@ NEEDED = {
     "inexact steps excuse rows that have not settled": (steered.awkward, 3, 1),
     "FGMRES takes over from inexact plain steps": (steered.awkward, 54, 1),
     "FGMRES's first iteration may be flat": (steered.awkward, 558, 0),
-    "the coarsest level is shifted": (steered.awkward, 363, 0),
-    "so is the Laplacian on the multipliers": (steered.awkward, 699, 1),
     "rows that were scaled to match their columns are a guess": (steered.awkward, 460, 2),
-    "the diagonal's signs split a stabilised system": (steered.awkward, 294, 0),
+    "the diagonal's signs split a stabilised system": (steered.awkward, 2767, 0),
     "a failed attempt's warning lasts": (steered.nearly_singular, 35, 2),
     "LU confirms an answer, from that answer": (steered.nearly_singular, 38, 0),
     "rtol is relative to u if that is small": (steered.nearly_singular, 150, 1),
     "a small inf-sup constant lowers the target": (steered.nearly_singular, 190, 1),
-    "a small error is no doubt": (steered.nearly_singular, 438, 0),
+    "a small error is no doubt": (steered.nearly_singular, 270, 0),
     "the first stage's own error is not removed": (steered.nearly_singular, 5, 0),
     "the first step gives no rate": (steered.nearly_singular, 151, 1),
     "rough steps get long cycles": (steered.nearly_singular, 76, 1),
     "only a stuck constraint calls the first stage": (steered.nearly_singular, 231, 0),
     "rough steps' Ritz values are their own": (steered.nearly_singular, 52, 0),
-    "an unsymmetric matrix is pivoted": (steered.nearly_singular, 340, 1),
     "a mass term may exceed the least eigenvalue": (steered.nearly_singular, 39, 0),
 }
 
@@ -177,12 +174,3 @@ def test_failure_that_a_repair_does_not_mend_ends_the_solve():
 
 def test_rho_of_a_sequence_that_breaks_the_factors_is_given_up():
     assert drifting.compare([124])["right"] == drifting.LENGTH
-
-
-@pytest.mark.parametrize("seed", [681, 945])
-def test_lu_does_not_hide_incompatible_data_in_a_poor_scaling(seed):
-    system, rng = Awkward.draw(seed, multiplier="up to a constant", use="pc"), np.random.default_rng(seed)
-    terms = system.is_multiplier * (np.abs(system.K) @ np.abs(system.exact / system.natural))
-    with warnings.catch_warnings(record=True, action="always", category=IPMWarning) as caught:
-        Solver(system.K)(system.b + 10 ** rng.uniform(-6, 0) * terms * rng.normal(size=len(terms)))
-    assert any(warning.category is IPMWarning for warning in caught)

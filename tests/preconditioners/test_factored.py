@@ -10,7 +10,7 @@ from petsc_ipm.errors import PIVOTING, SMALLER_RHO, SolveFailure
 from petsc_ipm.options import InnerOptions, Options, overridden
 from petsc_ipm.preconditioners import Penalty
 from petsc_ipm.preconditioners.base import Plan
-from petsc_ipm.preconditioners.factored import ordering
+from petsc_ipm.preconditioners.ordering import ordering
 
 
 def built(saddle=None, plan=None, inner=None, smooth_scale=0.0, **given):

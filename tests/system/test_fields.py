@@ -84,3 +84,12 @@ def test_definite_matrix_is_no_saddle_in_any_units():
     rows, columns = 10 ** np.random.default_rng(2).uniform(-6, 6, (2, 50))
     with refuses("not a saddle point system"):
         Solver(rows[:, None] * A * columns)(np.ones(50))
+
+
+@pytest.mark.parametrize("buoyancy", [1e-3, 10.0])
+@pytest.mark.parallel([1, 3])
+def test_temperature_is_no_multiplier_although_its_couplings_have_opposite_signs(buoyancy):
+    lift, carried = buoyancy * np.eye(50, 25), -np.eye(25, 50) * np.linspace(0.1, 2, 50)
+    blocks = [[A, B.T, lift], [B, -1e-8 * np.eye(25), None], [carried, None, A[:25, :25]]]
+    mat, order = nest(blocks)
+    np.testing.assert_array_equal(found(mat), (order >= 50) & (order < 75))

@@ -1,0 +1,126 @@
+"""What keeps the solver from costing more than LU, in counts: of steps, of factorisations and of entries."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sparse
+import scipy.sparse.linalg
+from dense import Saddle, Solver, as_mat, attempts_of, relative, view_of
+from grids import distributed, grid, staggered_box
+from petsc4py import PETSc
+
+
+def saddle_matrix(A, B):
+    return sparse.bmat([[A, B.T], [B, None]], "csr")
+
+
+def solved(K, options=None):
+    """Return the solver, having checked it on a known solution."""
+    solver, exact = Solver(distributed(K), options), np.cos(np.arange(K.shape[0]) ** 2.0)
+    assert relative(solver(K @ exact), exact) < 1e-7
+    return solver
+
+
+def in_use(solver):
+    return solver.plugin._controller.held.current
+
+
+def wide(is_enclosed=False, wind=0.0):
+    """A flow whose constraints are so long that P would fill in."""
+    (A, B), average = grid(12), sparse.diags(1 / (1 + np.arange(9.0) ** 2), np.arange(9), (144, 144))
+    B = B @ sparse.diags(1.0 * ~(is_enclosed & (B.sum(axis=0).A1 != 0)))
+    average = average @ sparse.diags(1 / average.sum(axis=0).A1)
+    return saddle_matrix(A + wind * sparse.diags([-1.0, 1], [-2, 2], A.shape), average @ B)
+
+
+@pytest.mark.parametrize(
+    ("rows", "is_cleared", "scaling"),
+    [(0, True, "its diagonal"), (0, False, "its diagonal"), (2, True, "its entries in pairs")],
+)
+@pytest.mark.parallel([1, 3])
+def test_diagonal_gives_the_scaling_unless_rows_and_columns_differ_in_units(rows, is_cleared, scaling, tmp_path):
+    K, fixed = saddle_matrix(*grid(12)), sparse.diags(1.0 * (np.arange(432) < 20) * (np.arange(432) % 4 == 0))
+    K -= fixed @ K
+    K = K - is_cleared * K @ fixed + fixed
+    solver = solved(sparse.diags(10 ** np.random.default_rng(0).uniform(0, rows, 432)) @ K)
+    assert f"scaled by {scaling}" in view_of(solver.ksp, tmp_path)
+    assert (solver.plugin.factorisations, solver.plugin.iterations <= 4) == (1, True)
+
+
+@pytest.mark.parametrize(("wind", "method"), [(0, "cholesky"), (1, "lu")])
+@pytest.mark.parallel([1, 3])
+def test_shifted_system_is_factored_without_pivoting(wind, method):
+    solver = solved(wide(wind=wind))
+    assert attempts_of(solver.plugin) == [("the shifted system", None)] and solver.plugin.iterations <= 4
+    pc = in_use(solver).inner.ksp.pc
+    assert (pc.getType(), pc.getFactorMatrix().getMumpsCntl(1)) == (method, 0)
+
+
+@pytest.mark.parallel([1, 3])
+def test_single_precision_from_a_matrix_keeps_the_null_constant_out_of_p(dear_factors):
+    K, answers = wide(is_enclosed=True), []
+    b = K @ np.cos(np.arange(432) ** 2.0)
+    for options, plan in ({"pc_ipm_inner": "direct"}, " (single precision)"), ({"ipm_pc_precision": "double"}, ""):
+        answers.append((solver := Solver(distributed(K), options))(b))
+        assert attempts_of(solver.plugin) == [("the shifted system" + plan, None)]
+    assert relative(K @ answers[0], b) < 1e-10 and relative(*answers) < 1e-7
+
+
+@pytest.mark.parametrize("is_enclosed", [False, True])
+@pytest.mark.parallel([1, 3])
+def test_many_right_hand_sides_come_to_take_one_step_each(is_enclosed):
+    K, rng, steps = wide(is_enclosed, wind=0.3), np.random.default_rng(0), []
+    solver, new = Solver(distributed(K)), Solver(distributed(K))
+    for _ in range(20):
+        x = solver(b := K @ rng.normal(size=432))
+        steps.append(solver.plugin.iterations)
+    assert (steps[-5:], solver.plugin.factorisations) == (5 * [1], 2)
+    assert relative(K @ x, b) < 1e-12 and relative(x, new(b)) < 1e-7
+
+
+@pytest.mark.parallel([1, 3])
+def test_small_connected_gram_matrix_does_not_make_p_dense():
+    A, B = grid(12)
+    solver, mass = Solver(distributed(K := saddle_matrix(A, B))), sparse.diags([1.0, 4, 1], [-1, 0, 1], (144, 144))
+    own = int(np.sum(np.arange(*solver.K.getOwnershipRange()) >= 288))
+    solver.plugin.setGramMatrix(as_mat(mass.toarray(), (own, own)))
+    assert relative(solver(K @ np.ones(432)), np.ones(432)) < 1e-9
+    assert in_use(solver).inner.matrix.getInfo()["nz_used"] < 2 * K.nnz
+
+
+@pytest.mark.parametrize("size", [1e-30, 1e30])
+def test_gram_matrix_is_definite_in_any_units(size):
+    saddle = Saddle.random(0, n=700, m=600)
+    saddle.M = size * sparse.diags([1.0, 4, 1], [-1, 0, 1], (600, 600)).toarray()
+    assert relative(saddle.solver()(saddle.b), np.linalg.solve(saddle.K, saddle.b)) < 1e-8
+
+
+@pytest.mark.parallel([1, 3])
+def test_dense_row_gets_an_ordering_that_sets_it_aside():
+    A = grid(60)[0]
+    assert in_use(solved(saddle_matrix(A, np.ones((1, 7200))))).decisions["default ordering"].startswith("QAMD")
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("options", [{}, {"ipm_mat_mumps_icntl_14": 50}], ids=str)
+def test_long_chain_gets_cholmod_on_one_rank_unless_mumps_was_tuned(options):
+    B = sparse.diags([1.0, -1], [0, 1], (6000, 6001))
+    K, b = saddle_matrix(sparse.diags(2 + np.cos(np.arange(6001))), B), np.cos(np.arange(12001) ** 2.0)
+    solver = Solver(distributed(K), options)
+    assert relative(solver(b), scipy.sparse.linalg.spsolve(K.tocsc(), b)) < 1e-8
+    is_free = not options and PETSc.COMM_WORLD.size == 1
+    assert in_use(solver).inner.ksp.pc.getFactorSolverType() == ("cholmod" if is_free else "mumps")
+
+
+def test_indefinite_matrix_that_cholmod_cannot_factor_goes_to_mumps():
+    A = sparse.block_diag([[[1.0]], sparse.kron(sparse.eye(2000), [[1, 1, 1], [1, 1, -1], [1, -1, 1]])])
+    solver = solved(saddle_matrix(A, sparse.eye(1, 6001)))
+    assert in_use(solver).inner.ksp.pc.getFactorSolverType() == "mumps"
+
+
+@pytest.mark.parallel([1, 3])
+def test_analysis_shows_that_multigrid_is_cheaper_on_a_staggered_grid():
+    A, B = staggered_box(28)
+    solver = Solver(distributed(K := saddle_matrix(A, B)))
+    exact = np.r_[np.cos(np.arange(A.shape[0])), np.zeros(B.shape[0])]
+    assert relative(solver(K @ exact)[: A.shape[0]], exact[: A.shape[0]]) < 1e-8
+    assert attempts_of(solver.plugin) == [("algebraic multigrid on A", None)]
