@@ -142,7 +142,7 @@ def _by_lu(problem: Problem, options: InnerOptions) -> Answer:
     solver.require_memory(memory_at_hand(MPI.COMM_WORLD))  # here, since it is no part of LU's time
 
     def solve() -> Array:
-        solver.factor(symmetric=False, kernel=[], pivot=None)
+        solver.factor(symmetric=False, kernel=[], threshold=None)
         return solver.solve(values(problem.b), transposed=False)
 
     with overridden(options.prefix, LU_WORKSPACE if options.by_mumps else {}, keeps_given=True):

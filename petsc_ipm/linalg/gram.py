@@ -40,6 +40,10 @@ class Blocks(NamedTuple):
     @classmethod
     def invert(cls, rows: Indices, blocks: Array, factors: Array | None = None) -> "Blocks":
         """Store blocks with their inverses, which are NaN unless all are symmetric positive definite."""
+        factors = np.ones(len(rows)) if factors is None else factors
+        if blocks.shape[1] == 1:  # One matrix serves them all, which spares a call of LAPACK for each.
+            unit = np.full((1, 1, 1), 1.0 if np.all(blocks > 0) and np.isfinite(blocks).all() else np.nan)
+            return cls(rows, factors * blocks[:, 0, 0], unit, unit)
         try:
             np.linalg.cholesky(blocks)
             inverses = np.linalg.inv(blocks)
@@ -47,7 +51,7 @@ class Blocks(NamedTuple):
             inverses = np.full_like(blocks, np.nan)
         if np.any(np.abs(blocks - blocks.transpose(0, 2, 1)) > 1e-10 * np.abs(blocks).max((1, 2), keepdims=True)):
             inverses[:] = np.nan
-        return cls(rows, np.ones(len(rows)) if factors is None else factors, blocks, inverses)
+        return cls(rows, factors, blocks, inverses)
 
     def divided(self, divisors: Array) -> "Blocks":
         """Return the blocks divided by one number each."""
@@ -77,6 +81,9 @@ class BlockGram:
         columns, entries = columns[nonzero] - mat.getOwnershipRange()[0], entries[nonzero]
         if anywhere(comm, (columns < 0) | (columns >= size)):
             return None
+        if not anywhere(comm, len(rows) != size or np.any(rows != columns)):
+            gram = cls([Blocks.invert(rows[:, None], entries[:, None, None])], comm)
+            return gram if gram.is_definite() else None
         # Name each block after its first row. A few sweeps join blocks that have zeros inside.
         label = np.arange(size)
         for _ in range(4):

@@ -11,7 +11,7 @@ from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, largest, power_of_two
 from petsc_ipm.options import Options
 from petsc_ipm.preconditioners.base import ITERATIVE_LIMIT, SMOOTH_LIMIT, Grade, Traits
-from petsc_ipm.preconditioners.factorisation import Factorisation, ZeroPivot
+from petsc_ipm.preconditioners.factorisation import STABLE, Factorisation, ZeroPivot
 from petsc_ipm.preconditioners.inner import InnerSolver
 from petsc_ipm.preconditioners.ordering import for_definite, ordering
 from petsc_ipm.preconditioners.step import Stepping
@@ -56,6 +56,11 @@ class Factored(Stepping):
     @property
     def _is_single(self) -> bool:
         return self.plan.single or self.inner_options.single
+
+    @property
+    def least_pivot(self) -> float:
+        """The share of its column, in the equilibrated matrix, below which a pivot is put off even without pivoting."""
+        return 0.0
 
     def _choose_method(self) -> str:
         """Return the type of the inner PC."""
@@ -104,7 +109,7 @@ class Factored(Stepping):
             self.decide("pivoting", self._pivots, why if self._pivots else "the diagonal seems safe")
         try:
             with PETSc.Log.Event("IPMFactor"):
-                inner.factor(self._symmetric, kernel, self._pivots, self._scaling())
+                inner.factor(self._symmetric, kernel, STABLE if self._pivots else self.least_pivot, self._scaling())
             with PETSc.Log.Event("IPMVerify"):
                 self.error = self.step(False).error(bool(kernel))
         except ZeroPivot:
@@ -118,7 +123,9 @@ class Factored(Stepping):
         if not isinstance(system := self.system, AlgebraicSystem):
             return None
         is_wide = 2 * largest(system.comm, np.log(system.units)) > np.log(WIDE_SCALING)
-        return power_of_two(system.units[system.u] if self.gram else system.units) if is_wide else None
+        return (
+            power_of_two(system.units[system.u] if self.gram else system.units) if is_wide or self.least_pivot else None
+        )
 
     @property
     def traits(self) -> Traits:

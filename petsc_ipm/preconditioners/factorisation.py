@@ -24,6 +24,7 @@ _AS_IT_IS = {_SCALING: 0, 6: 0, 12: 1}  # no scaling, and no matching of pivots 
 _WORKSPACE_ERRORS, WORKSPACE_TRIES = {-8, -9, -11, -12, -14, -15, -17, -20}, 7
 _ZERO_PIVOTS = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT
 NULL_PIVOT, HELD_PIVOT = 1e-13, 1e150  # a pivot that rounding explains, and the one that replaces it
+STABLE = 0.01  # MUMPS's own threshold for a pivot
 USUAL_FILL = 5  # of factors over their matrix, for a package that does not tell
 
 
@@ -98,10 +99,13 @@ class Factorisation(InnerSolver):
             seen = f"MUMPS needs {needed / 1e9:.2g} GB for the factors, and {at_hand / 1e9:.2g} GB is at hand."
             raise SolveFailure(PC_FAILED, seen, Trouble.NO_MEMORY)
 
-    def factor(self, symmetric: bool, kernel: list[Array], pivot: bool | None, scaling: Array | None = None) -> None:
+    def factor(
+        self, symmetric: bool, kernel: list[Array], threshold: float | None, scaling: Array | None = None
+    ) -> None:
         """Factor the matrix for the values that it has just been given, after scaling its rows and columns.
 
-        With None for `pivot`, MUMPS scales and pivots as it sees fit, and holds the unknown of a null pivot at zero.
+        A pivot below `threshold` times its column is put off. With None, MUMPS scales and pivots as it sees fit, and
+        holds the unknown of a null pivot at zero.
         """
         self._prepare(symmetric, kernel)
         self._scaling = 1.0 if scaling is None else scaling
@@ -110,10 +114,10 @@ class Factorisation(InnerSolver):
         prefix, by_mumps = self.options.prefix, self.options.by_mumps
         is_tuned = any(map(PETSc.Options(prefix).hasName, ["mat_mumps_cntl_1", "mat_mumps_icntl_8"]))
         for _ in range(WORKSPACE_TRIES):
-            if by_mumps and pivot is None:
+            if by_mumps and threshold is None:
                 self._tune({_FIND_NULL_PIVOTS: 1}, {_NULL_PIVOT_THRESHOLD: NULL_PIVOT, _NULL_PIVOT_VALUE: HELD_PIVOT})
-            elif by_mumps and not is_tuned:
-                self._tune({_SCALING: 7} if pivot else _AS_IT_IS, {_PIVOT_THRESHOLD: 0.01 if pivot else 0.0})
+            elif by_mumps and threshold is not None and not is_tuned:
+                self._tune({_SCALING: 7} if threshold == STABLE else _AS_IT_IS, {_PIVOT_THRESHOLD: threshold})
             with self.context(), overridden(prefix, self._settings):
                 reason = self._attempt()
             if not anywhere(self._comm, reason):

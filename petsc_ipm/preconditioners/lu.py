@@ -54,7 +54,7 @@ class LU(Preconditioner):
         if self.most_bytes < inf:
             self.inner.require_memory(self.most_bytes)
         with PETSc.Log.Event("IPMFactor"):
-            self.inner.factor(False, [system.join(z, 0) for z in system.kernel], pivot=None)
+            self.inner.factor(False, [system.join(z, 0) for z in system.kernel], threshold=None)
         with PETSc.Log.Event("IPMVerify"):
             self.is_singular = self.inner.is_singular
             if not self._third_step() <= SETTLED:

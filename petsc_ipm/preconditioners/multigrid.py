@@ -6,13 +6,12 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import PC_FAILED, SolveFailure
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, anywhere, as_vec
+from petsc_ipm.linalg.arrays import Array, anywhere
 from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.preconditioners.costs import SMALL_SHARE
 from petsc_ipm.preconditioners.inner import InnerSolver
 from petsc_ipm.preconditioners.linear import Levels
 
-SHIFT = 1e-10  # of the diagonal, which keeps the coarsest solve finite if the matrix is singular
 LONGEST_SOLVE, RESTART = 500, 50  # iterations of a Krylov method on a reduced system
 # Jacobi's counts do not depend on the ranks, and it needs only products, which one triangle can give.
 SMOOTHER = {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "jacobi"}
@@ -70,9 +69,8 @@ class Multigrid(InnerSolver):
                 ksp.setUp()
                 ksp = ksp.pc.getFieldSplitSubKSP()[0]
             coarse = levels.coarse if levels else ksp.getOperators()[1]
-            if anywhere(self._comm, (diagonal := matrices.diagonal(coarse)) == 0):
+            if anywhere(self._comm, matrices.diagonal(coarse) == 0):
                 raise SolveFailure(PC_FAILED, "Multigrid cannot smooth a matrix with a zero on its diagonal, as A has.")
-            coarse.setDiagonal(as_vec((1 + SHIFT) * diagonal, self._comm))
             if levels and ksp.pc.getType() == "mg":
                 ksp.pc.setMGLevels(2)
                 ksp.pc.setMGInterpolation(1, levels.interpolation)

@@ -11,7 +11,6 @@ from petsc_ipm.options import overridden
 # Three products with a mass matrix give its inverse to a few per cent, with no reduction.
 POLYNOMIAL = {"ksp_type": "chebyshev", "ksp_max_it": 4, "ksp_chebyshev_esteig": "1,0,0,1.05", "pc_type": "jacobi"}
 CYCLE = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_threshold": 0.0, "mg_levels_pc_type": "jacobi"}
-LOWEST_MODE = 0.01  # over the number of rows: below any eigenvalue of a scaled Laplacian but that of a null multiplier
 # A mass term's share of A's diagonal, times the root of the number of rows, from which it shows in smooth modes.
 NOTABLE_MASS = 1.0
 RITZ_STEPS, RITZ_SLACK = 30, 20  # to find A's least eigenvalue, and the factor by which a true mass term may exceed it
@@ -41,8 +40,7 @@ class SchurInverse:
         if mass is not None:
             half = matrices.scaled(B, columns=(scale * inverse(mass)) ** 0.5)
             laplacian = half.matMult(matrices.transposed(half))
-            diagonal = matrices.diagonal(laplacian)
-            shift = np.where(diagonal > 0, LOWEST_MODE / M.getSize()[0] * diagonal, matrices.diagonal(M))
+            shift = (matrices.diagonal(laplacian) == 0) * matrices.diagonal(M)  # for a multiplier that meets no u
             laplacian.axpy(1.0, matrices.diagonal_matrix(shift, comm), matrices.DIFFERENT)
             self._solvers.append(_fixed_solver(laplacian, prefix + "schur_", CYCLE))
 

@@ -5,9 +5,12 @@ from petsc4py import PETSc
 from petsc_ipm.preconditioners import costs
 from petsc_ipm.preconditioners.base import SMOOTH_LIMIT, Plan
 from petsc_ipm.preconditioners.factored import Factored
+from petsc_ipm.preconditioners.factorisation import STABLE
 from petsc_ipm.system.algebraic import AlgebraicSystem
 from petsc_ipm.system.sizes import Sizes
 from petsc_ipm.system.source import Source
+
+BELOW_SHIFT = 1e-2  # M/λ is that much smaller in some rows than in a typical one
 
 
 class Shifted(Factored):
@@ -31,6 +34,11 @@ class Shifted(Factored):
     @classmethod
     def estimate(cls, sizes: Sizes, plan: Plan) -> costs.Cost:
         return costs.of_factors(sizes, sizes.whole, True, plan.single)
+
+    @property
+    def least_pivot(self) -> float:
+        # One that is smaller than the shift comes from a singular A, as in Maxwell's equations.
+        return min(BELOW_SHIFT / self.traits.ratio, STABLE / 2)
 
     def build(self) -> None:
         method = self._choose_method()

@@ -77,7 +77,9 @@ class BlockSystem(System):
 
     def _compliance(self, comm: MPI.Comm, B: PETSc.Mat) -> Array:
         """Return the size of B diag(A)⁻¹Bᵀ over M in each row, which is about that of one over the viscosity."""
-        ratios = matrices.squared_norms(B, inverse(self.stiffness) ** 0.5) * inverse(matrices.diagonal(self._plain))
+        ratios: Array = matrices.squared_norms(B, inverse(self.stiffness) ** 0.5) * inverse(
+            matrices.diagonal(self._plain)
+        )
         if (cells := self.blocks.multiplier_cells).is_interior.all():  # Its basis functions may differ widely in this.
             ratios = averaged(cells, cell_means(cells, ratios)[:, None])
         return fill_zeros(comm, ratios)

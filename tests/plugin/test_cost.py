@@ -52,7 +52,17 @@ def test_shifted_system_is_factored_without_pivoting(wind, method):
     solver = solved(wide(wind=wind))
     assert attempts_of(solver.plugin) == [("the shifted system", None)] and solver.plugin.iterations <= 4
     pc = in_use(solver).inner.ksp.pc
-    assert (pc.getType(), pc.getFactorMatrix().getMumpsCntl(1)) == (method, 0)
+    assert pc.getType() == method and pc.getFactorMatrix().getMumpsInfog(13) == 0  # the pivots that were put off
+
+
+@pytest.mark.parallel([1, 3])
+def test_singular_a_needs_no_second_factorisation():
+    directions = np.random.default_rng(0).uniform(0.9, 1, (144, 2))
+    K = saddle_matrix(
+        sparse.block_diag([np.outer(v, v) for v in directions]),
+        wide()[288:, :288] @ sparse.diags(np.tile([1.0, -0.3], 144)),
+    )
+    assert attempts_of(solved(K).plugin) == [("the shifted system", None)]
 
 
 @pytest.mark.parallel([1, 3])
@@ -80,9 +90,10 @@ def test_many_right_hand_sides_come_to_take_one_step_each(is_enclosed):
 @pytest.mark.parallel([1, 3])
 def test_small_connected_gram_matrix_does_not_make_p_dense():
     A, B = grid(12)
-    solver, mass = Solver(distributed(K := saddle_matrix(A, B))), sparse.diags([1.0, 4, 1], [-1, 0, 1], (144, 144))
+    solver, mass = Solver(distributed(K := saddle_matrix(A, B))), 4 * np.eye(144)
+    mass[0, 1:] = mass[1:, 0] = 0.1
     own = int(np.sum(np.arange(*solver.K.getOwnershipRange()) >= 288))
-    solver.plugin.setGramMatrix(as_mat(mass.toarray(), (own, own)))
+    solver.plugin.setGramMatrix(as_mat(mass, (own, own)))
     assert relative(solver(K @ np.ones(432)), np.ones(432)) < 1e-9
     assert in_use(solver).inner.matrix.getInfo()["nz_used"] < 2 * K.nnz
 

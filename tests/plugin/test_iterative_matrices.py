@@ -170,7 +170,7 @@ def test_mumps_says_whether_its_factors_fit_before_it_makes_them():
         solver.require_memory(2e6)
     assert caught.value.trouble is Trouble.NO_MEMORY
     solver.require_memory(1e9)
-    solver.factor(True, [], False)
+    solver.factor(True, [], 0.0)
     assert relative(A @ whole(solver.solve(local(b, mat), False)), b) < 1e-12
 
 

@@ -15,7 +15,7 @@ def solved(A, b, factorisation, settings=None, transposed=False, rtol=1e-12, nul
     with overridden("alone_", settings or {}):
         options, kernel = InnerOptions.read("alone_"), [local(z, mat) for z in null_vectors]
         if factorisation:
-            (solver := Factorisation(mat, options, factorisation, "AMD")).factor(np.allclose(A, A.T), kernel, True)
+            (solver := Factorisation(mat, options, factorisation, "AMD")).factor(np.allclose(A, A.T), kernel, 0.01)
         else:
             (solver := InnerSolver(mat, options)).set_up(np.allclose(A, A.T), kernel)
         solver.aim(rtol, np.inf)
