@@ -10,7 +10,6 @@ from petsc_ipm.preconditioners.base import Grade, Plan
 from petsc_ipm.preconditioners.costs import UNSURE, Cost
 from petsc_ipm.preconditioners.ordering import analysed
 from petsc_ipm.system.saddle import System
-from petsc_ipm.system.sizes import Sizes
 from petsc_ipm.system.source import Source
 
 SMALL = 20_000  # unknowns: fewer are factored in a second or two, even in 3D, and need no size estimate
@@ -75,8 +74,7 @@ class Ranking:
         )
         self.is_sized = self._reason is None
         self._memory = memory_at_hand(source.comm) if self.is_sized else inf
-        if self.is_sized:
-            self._sizes = source.sizes()
+        self._analysis: tuple[float, float] | None = None
         self._estimate()
 
     def _estimate(self) -> None:
@@ -87,25 +85,21 @@ class Ranking:
         ]
         self._costs = dict.fromkeys([plan for plan in plans if not plan.single or has_single_precision()], Cost())
         if self.is_sized:
-            self._price(source.sizes() if source.forms else self._sizes)  # Forms may have lost their penalty.
-            if self._needs_analysis():
-                self._price(self._sizes._replace(analysis=analysed(source.entries.matrix())))
+            is_native = source.inner.pc_factor_mat_solver_type == "petsc"
+            sizes = source.sizes()._replace(symmetric=self._symmetric, is_native=is_native, analysis=self._analysis)
+            self._costs = {plan: plan.type.estimate(sizes, plan) for plan in self._costs}
+            # In space, a graph alone may misjudge the factors tenfold.
+            if not (sizes.is_of_mesh or sizes.analysis) and sizes.dimension > 2 and self._is_close():
+                self._analysis = analysed(source.entries.matrix())
+                self._estimate()
 
-    def _price(self, sizes: Sizes) -> None:
-        is_native = self._source.inner.pc_factor_mat_solver_type == "petsc"
-        self._sizes = sizes._replace(symmetric=self._symmetric, is_native=is_native)
-        self._costs = {plan: plan.type.estimate(self._sizes, plan) for plan in self._costs}
-
-    def _needs_analysis(self) -> bool:
-        """Return whether the choice between multigrid and factors rests on what the graph cannot tell."""
-        sizes = self._sizes
-        if sizes.is_of_mesh or sizes.dimension < 3 or sizes.analysis or not self._source.inner.by_mumps:
-            return False
+    def _is_close(self) -> bool:
+        """Return whether the choice between multigrid and MUMPS's factors is within the error of their estimates."""
         cycles, factors = (
             min((cost.of(1) for plan, cost in self._costs.items() if plan.grade in grades), default=inf)
             for grades in (MULTIGRID, FACTORS)
         )
-        return 1 / UNSURE**2 < cycles / factors < UNSURE**2
+        return self._source.inner.by_mumps and 1 / UNSURE**2 < cycles / factors < UNSURE**2
 
     def exclude(self, plan: Plan) -> None:
         """Take note that a candidate has proved not to apply, or that the penalty form which it relied on has."""

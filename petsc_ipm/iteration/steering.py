@@ -218,7 +218,8 @@ class Steering:
     def inner_terms(self, now: Residuals) -> tuple[float, float]:
         """Return that tolerance, and the share of the budget that its digits are worth."""
         tolerance = self.inner_tolerance(now)
-        return tolerance, self._budget * log(tolerance) / -log(max(self._gap(now), 1 / tolerance))
+        gap = max(self._gap(now), 1 / tolerance) if self._budget < inf else 1 / tolerance
+        return tolerance, self._budget * -log(tolerance) / log(gap)
 
     def cycle_length(self, solves: int) -> int:
         """Return the most iterations of the next Krylov cycle."""

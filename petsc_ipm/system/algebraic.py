@@ -130,8 +130,9 @@ class AlgebraicSystem(System):
     def shifted(self, lam: float) -> PETSc.Mat:
         """Return [A Bᵀ; B −(C + M/λ)] as a new matrix."""
         matrix, count = matrices.scale(self.unscaled(), self.row_scale), self.M.getLocalSize()[0]
-        if _longest(self.M) == 1 and not anywhere(self.comm, matrices.row_lengths(self._minus_C) == 0):
-            matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)  # It nearly always has the diagonal.
+        has_diagonal = self.definite and not anywhere(self.comm, matrices.row_lengths(self._minus_C) == 0)
+        if has_diagonal and _longest(self.M) == 1:  # This spares a merge of two patterns.
+            matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
             matrix.setDiagonal(as_vec(self.join(0, matrices.diagonal(self.M) / -lam), self.comm), addv=True)
             return matrix
         rows = matrix.getOwnershipRange()[0] + np.flatnonzero(self.scaled.is_multiplier)

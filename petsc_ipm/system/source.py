@@ -60,6 +60,7 @@ class Source:
             )
         self.options, self.inner, self.comm, self._hints = options, inner, K.comm.tompi4py(), hints
         self._system: System | None = None
+        self._sizes: sizes.Sizes | None = None  # of its entries
         self.blocks: FormBlocks | None = None  # if forms give them
         self.penalty: PenaltyForm | None = None  # if it is a form, as far as is known
         mat, forms = (K, None) if hints.penalty else _find_forms(K, second, dm, options, form_hints)
@@ -104,7 +105,8 @@ class Source:
         """Estimate how large its matrices would be, without assembling any from a form."""
         if self.forms:
             return sizes.of_forms(self.forms, self.multiplier_fields, bool(self.penalty), self.comm)
-        return sizes.of_entries(self.entries.matrix(), self.entries.is_multiplier)
+        self._sizes = self._sizes or sizes.of_entries(self.entries.matrix(), self.entries.is_multiplier)
+        return self._sizes
 
     def outdate(self) -> None:
         """Take note that the operator has changed."""

@@ -57,11 +57,9 @@ def test_shifted_system_is_factored_without_pivoting(wind, method):
 
 @pytest.mark.parallel([1, 3])
 def test_singular_a_needs_no_second_factorisation():
-    directions = np.random.default_rng(0).uniform(0.9, 1, (144, 2))
-    K = saddle_matrix(
-        sparse.block_diag([np.outer(v, v) for v in directions]),
-        wide()[288:, :288] @ sparse.diags(np.tile([1.0, -0.3], 144)),
-    )
+    divergence, weights = grid(12)[1], sparse.diags(np.random.default_rng(0).uniform(1, 2, 144))
+    curl = divergence @ sparse.kron(sparse.eye(144), [[0, 1], [-1, 0]])
+    K = saddle_matrix(curl.T @ weights @ curl, wide()[288:, :288])
     assert attempts_of(solved(K).plugin) == [("the shifted system", None)]
 
 

@@ -81,6 +81,10 @@ def test_petscs_own_factorisation_says_the_same_of_a_missing_diagonal_entry():
     test_matrix_with_no_unique_velocity_fails({"ipm_pc_factor_mat_solver_type": "petsc"})
 
 
+def test_fixed_steps_on_a_zero_load_return_zero():
+    assert not Saddle.random(0).solver({"pc_ipm_its": 2})(np.zeros(19)).any()
+
+
 @pytest.mark.parallel([1, 3])
 def test_zero_load_returns_zero_at_once():
     solver = Saddle.random(0).solver()
