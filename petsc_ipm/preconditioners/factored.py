@@ -122,10 +122,9 @@ class Factored(Stepping):
     def _scaling(self) -> Array | None:
         if not isinstance(system := self.system, AlgebraicSystem):
             return None
-        is_wide = 2 * largest(system.comm, np.log(system.units)) > np.log(WIDE_SCALING)
-        return (
-            power_of_two(system.units[system.u] if self.gram else system.units) if is_wide or self.least_pivot else None
-        )
+        if not self.least_pivot and 2 * largest(system.comm, np.log(system.units)) <= np.log(WIDE_SCALING):
+            return None
+        return power_of_two(system.units[system.u] if self.gram else system.units)
 
     @property
     def traits(self) -> Traits:

@@ -18,7 +18,6 @@ class Shifted(Factored):
 
     name = "the shifted system"
     system: AlgebraicSystem
-
     single_ratio = 1e4  # p comes from the factors too, and is not magnified afterwards
 
     @property
@@ -45,4 +44,5 @@ class Shifted(Factored):
         with PETSc.Log.Event("IPMAssemble"):
             matrix = self._refilled(self.system.shifted(self.lam))
         # Without pivoting it loses as many digits as A + λP does, and with it none.
-        self._set_up_inner(matrix, method, not self.system.definite or self.traits.ratio > SMOOTH_LIMIT)
+        needs_digits = self.traits.ratio > SMOOTH_LIMIT or not self.options.chooses_rho
+        self._set_up_inner(matrix, method, needs_digits or not self.system.definite)

@@ -104,9 +104,8 @@ def _by_diagonal(K: PETSc.Mat, candidates: Mask) -> Rows | None:
     if has_huge or spread(comm, size[~fixed]) > PLAIN_SPREAD:
         _destroy(blocks)
         return None
-    return Rows(
-        ~u, blocks, size, fixed, fixed, 1.0, FAIR_SPREAD_OF_GUESS if anywhere(comm, is_loose & ~fixed) else FAIR_SPREAD
-    )
+    fair = FAIR_SPREAD_OF_GUESS if anywhere(comm, is_loose & ~fixed) else FAIR_SPREAD
+    return Rows(~u, blocks, size, fixed, fixed, 1.0, fair)
 
 
 def _has_pinned(B: PETSc.Mat, weights: Array, corner: Array) -> bool:

@@ -55,6 +55,12 @@ def test_shifted_system_is_factored_without_pivoting(wind, method):
     assert pc.getType() == method and pc.getFactorMatrix().getMumpsInfog(13) == 0  # the pivots that were put off
 
 
+def test_one_step_at_a_large_rho_of_ones_own_keeps_its_digits():
+    K, exact = wide(), np.cos(np.arange(432) ** 2.0)
+    x = Solver(distributed(K), {"pc_ipm_rho": 1e9, "pc_ipm_its": 1})(K @ exact)
+    assert relative(K[:288] @ x, K[:288] @ exact) < 1e-12
+
+
 @pytest.mark.parallel([1, 3])
 def test_singular_a_needs_no_second_factorisation():
     divergence, weights = grid(12)[1], sparse.diags(np.random.default_rng(0).uniform(1, 2, 144))
@@ -83,6 +89,7 @@ def test_many_right_hand_sides_come_to_take_one_step_each(is_enclosed):
         steps.append(solver.plugin.iterations)
     assert (steps[-5:], solver.plugin.factorisations) == (5 * [1], 2)
     assert relative(K @ x, b) < 1e-12 and relative(x, new(b)) < 1e-7
+    assert relative(solver(b := K.T @ x, transposed=True), new(b, transposed=True)) < 1e-7
 
 
 @pytest.mark.parallel([1, 3])
