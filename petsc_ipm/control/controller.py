@@ -74,8 +74,11 @@ class Controller:
 
     def _larger_rho(self) -> float | None:
         """It magnifies rounding in the null multipliers, so those must be known unless solves are inexact anyway."""
-        factor = self._lagging.larger_rho()
-        return factor if factor and (self._lagging.is_announced or self.held.null_count() is not None) else None
+        if not (factor := self._lagging.larger_rho()) or self._lagging.is_announced:
+            return factor
+        count = self.held.null_count()
+        may_have_moved = count and self.held.change.in_constraint
+        return None if count is None or may_have_moved else factor
 
     def _outdate(self, operators: Operators) -> None:
         if self._totals.factorisations:

@@ -172,5 +172,6 @@ def test_failure_that_a_repair_does_not_mend_ends_the_solve():
         assert len(attempts_of(solver.plugin)) <= 5
 
 
-def test_rho_of_a_sequence_that_breaks_the_factors_is_given_up():
-    assert drifting.compare([124])["right"] == drifting.LENGTH
+@pytest.mark.parametrize("seed", [124, 1535], ids=["it breaks the factors", "the null multipliers move"])
+def test_sequence_does_without_a_larger_rho_that_would_harm_it(seed):
+    assert drifting.compare([seed])["right"] == drifting.LENGTH
