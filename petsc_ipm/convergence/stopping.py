@@ -114,9 +114,10 @@ class StoppingTest:
         return is_met and now.primal <= self.rtol * now.data
 
     def hides_error(self, now: Residuals) -> bool:
-        """Return whether a slow mode may hide an error in u that neither rtol nor the rounding of the data excuses."""
-        excused = max(DOUBTFUL_ERROR * self.backward_tolerance * now.energy, now.primal_noise)
-        return self.absolute is None and (beta := self.relative_inf_sup) <= HEALTHY and now.constraint / beta > excused
+        """Return whether a slow mode may hide an error in u that rtol does not excuse, unless u is only rounding."""
+        is_slow = self.absolute is None and self.relative_inf_sup <= HEALTHY
+        u_vanishes = now.energy <= STALLED_ROUNDING * now.primal_noise
+        return is_slow and not u_vanishes and self.error(now) > DOUBTFUL_ERROR * self.backward_tolerance
 
     def error(self, now: Residuals) -> float:
         """Estimate the relative error of u in the energy norm, as ‖Du − g‖/β plus the share of the other residual."""

@@ -37,6 +37,12 @@ def test_u_is_right(weak):
     assert error_in_u(Solver(K), K, b, size) < 1e-6
 
 
+@pytest.mark.parametrize("weak", [1e-8, 4e-9, 1e-9])
+def test_u_is_right_where_a_larger_rho_leaves_the_error_in_the_first_equation(weak):
+    K, b, size = layered(weak, n=24)
+    assert error_in_u(Solver(K), K, b, size) < 1e-6
+
+
 def test_error_is_reported_where_lu_may_not_be_used():
     K, b, size = layered(1e-5)
     solver = Solver(K, {"ipm_pc_type": "cholesky"})
