@@ -15,7 +15,7 @@ _PETSC = ctypes.PyDLL(
 )  # the extension module, through which PETSc's and the C library's symbols are found
 _SOLVES = b"KSPSolve", b"KSPSolveTranspose", b"KSPMatSolve", b"KSPMatSolveTranspose"
 
-Block: TypeAlias = PETSc.Vec | PETSc.Mat  # one column, or a batch
+Batch: TypeAlias = PETSc.Vec | PETSc.Mat  # one column, or several
 
 
 def _call(name: str, *handles: int) -> int:
@@ -74,7 +74,7 @@ class Columns:
     def __init__(self) -> None:
         self._reason, self._last = 0, (0, 0)
 
-    def worst(self, x: Block, reason: int) -> int:
+    def worst(self, x: Batch, reason: int) -> int:
         """Return this solve's reason, or that of an earlier column of the same call that failed."""
         (identity, place), is_vec = self._last, isinstance(x, PETSc.Vec)
         entries = x.array_r if is_vec else x.getDenseArray(readonly=True)

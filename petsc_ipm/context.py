@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 from petsc4py import PETSc
 
 from petsc_ipm import report
-from petsc_ipm.calls import Block, Columns, is_lagged
+from petsc_ipm.calls import Batch, Columns, is_lagged
 from petsc_ipm.control.controller import Controller, Totals
 from petsc_ipm.control.holdings import Operators
 from petsc_ipm.convergence.stopping import Residuals
@@ -156,7 +156,7 @@ class Plugin:
             _print(owner, self._result.summary(options.prefix))
         return x
 
-    def _worst(self, x: Block, reason: int) -> int:
+    def _worst(self, x: Batch, reason: int) -> int:
         """Return this reason, or the failure of an earlier column of the same ``KSPMatSolve``."""
         self._columns = self._columns or Columns()
         return self._columns.worst(x, reason)

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 from petsc_ipm.calls import is_nested, unwinding
 from petsc_ipm.context import Plugin
 from petsc_ipm.errors import Reason
+from petsc_ipm.iteration.block import Block
 from petsc_ipm.iteration.result import Request
 from petsc_ipm.linalg.arrays import Array, values
 
@@ -61,14 +62,14 @@ class IPMPC(Plugin):
         self._is_nested |= self._outer_iterates
 
     def _apply_to_columns(self, pc: PETSc.PC, B: PETSc.Mat, X: PETSc.Mat, transposed: bool) -> None:
-        reasons = []
-        for b, x in zip(B.getDenseArray(readonly=True).T, X.getDenseArray().T, strict=True):
-            x[:] = self._solution(pc, b, transposed)
+        block, reasons = Block(columns := B.getDenseArray(readonly=True).T), []
+        for block.position, x in enumerate(X.getDenseArray().T):
+            x[:] = self._solution(pc, columns[block.position], transposed, block)
             reasons.append(self.reason)
         _report(pc, self._worst(X, min(reasons, default=Reason.CONVERGED_ITS)))
 
-    def _solution(self, pc: PETSc.PC, b: Array, transposed: bool) -> Array:
-        x = self._solve(pc, b, Request(transposed, is_nested=self._is_nested))
+    def _solution(self, pc: PETSc.PC, b: Array, transposed: bool, block: Block | None = None) -> Array:
+        x = self._solve(pc, b, Request(transposed, is_nested=self._is_nested, block=block))
         _report(pc, self.reason)
         self._warn(pc)
         # An outer Krylov method notices a failed PC only by a norm that is not finite.

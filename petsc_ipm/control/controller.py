@@ -180,7 +180,7 @@ class Controller:
         # PETSc sets a PC up only when the second matrix changes, and not even then if it was told to reuse the PC.
         if self._seen != (operators.K.getId(), operators.K.stateGet()) or not (self.held.current or self._outcomes):
             self.set_up(operators)
-        elif not self._outcomes:
+        elif not (self._outcomes or (request.block and request.block.is_ahead)):
             self._review(operators)
         try:
             while found := self._advance(operators):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from petsc_ipm.convergence.stopping import Residuals
 from petsc_ipm.errors import Reason, Repair, SolveFailure, Trouble, reason_name
+from petsc_ipm.iteration.block import Block
 from petsc_ipm.iteration.guess import History
 from petsc_ipm.linalg.arrays import Array
 
@@ -21,6 +22,7 @@ class Request(NamedTuple):
     is_nested: bool = False  # whether the right-hand side comes from an outer iteration, and not from the user
     share: float | None = None  # of the residual that an inexact solve may leave
     project: bool | None = None  # see `setFirstStage`
+    block: Block | None = None  # of which the right-hand side is a column
 
 
 class Terms(NamedTuple):

@@ -10,9 +10,10 @@ from petsc_ipm.convergence.inexact import Forcing
 from petsc_ipm.convergence.stopping import ROUNDING, Residuals
 from petsc_ipm.errors import PC_FAILED, IPMError, Reason, SolveFailure, Trouble
 from petsc_ipm.iteration import null
+from petsc_ipm.iteration.block import normalised
 from petsc_ipm.iteration.result import Request, Result, Terms
 from petsc_ipm.iteration.stage import Role, Stage
-from petsc_ipm.linalg.arrays import EPS, Array, anywhere, dot, largest, norm, power_of_two, sums
+from petsc_ipm.linalg.arrays import EPS, Array, anywhere, dot, largest, norm, sums
 from petsc_ipm.options import Options
 from petsc_ipm.preconditioners.base import Grade, Preconditioner
 from petsc_ipm.system.saddle import FAIR_SPREAD
@@ -25,20 +26,14 @@ class Solve:
 
     def __init__(self, pc: Preconditioner, options: Options, request: Request, terms: Terms, b: Array) -> None:
         self._pc, self._system, self._options, self._request, self._terms = pc, pc.system, options, request, terms
-        system, weights, guess = (
-            pc.system,
-            pc.system.equilibration,
-            request.guess if terms.start is None else terms.start,
-        )
+        system, guess = pc.system, request.guess if terms.start is None else terms.start
         if options.acceleration == "cg" and not system.symmetric:
             raise IPMError(f"{options.flag('acceleration')} cg needs a symmetric operator. Use gmres or auto.")
         # The stages solve (R K) x = R b, or (R K)ᵀ (x / R) = b, for the row scaling R, and with a b of size one.
-        rows, columns = (1.0, system.row_scale) if request.transposed else (system.row_scale, 1.0)
-        rough = power_of_two(largest(system.comm, b))
-        fine = power_of_two(largest(system.comm, weights * (b := rows * (b / rough))))
-        self._unit, self._b, self._unscale = float(rough * fine), b / fine, columns
-        self._x = np.zeros(len(b)) if guess is None else guess / columns
-        if USELESS_GUESS * self._unit < largest(system.comm, self._x / weights):
+        self._b, self._unit = normalised(system, b, request.transposed)
+        self._unscale = system.row_scale if request.transposed else 1.0
+        self._x = np.zeros(len(b)) if guess is None else guess / self._unscale
+        if guess is not None and USELESS_GUESS * self._unit < largest(system.comm, self._x / system.equilibration):
             self._x[:] = 0
         self._x /= self._unit
         self._result, self._stages, self._reported = Result(), list[Stage](), 0 if terms.earlier_steps else -1
@@ -90,10 +85,13 @@ class Solve:
             b[system.p] -= system.gram.mult(net := null.part(system, constant * may_project, b[system.p]))
         # The right-hand sides of an outer Krylov method are orthogonal, so earlier ones are no guide.
         history = terms.history if not request.is_nested and request.guess is None else None
-        guess = history.guess(system, b) if history and terms.start is None else None
         role = Role(False, request.transposed, options.tol2, self._unit, forcing=self._forcing())
         stage = self._stage(b, self._x, role._replace(make_compatible=self._make_compatible if may_project else None))
-        stage.steering.must_step = terms.start is not None
+        stage.steering.must_step, guess = terms.start is not None, None
+        if request.block and stage.steering.takes_plain_steps and not (terms.earlier_steps or result.is_projected):
+            stage.ahead = request.block.steps(self._pc, request.transposed)
+        elif history and terms.start is None:
+            guess = history.guess(system, b)
         try:
             result.reason = stage.run(guess)
         finally:

@@ -1,7 +1,7 @@
 """One stage of the method: the drivers, run in the order that the steering gives."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -61,6 +61,7 @@ class Stage:
         self.history: list[float] = []  # ‖Du − g‖ after each inner solve
         self._iterates: deque[Array] = deque(maxlen=2)  # the last that steps have led to, if the test needs them
         self.found: BackwardError | None = None  # that of x, if it has been asked for
+        self.ahead: Iterator[Array] = iter(())  # the first plain steps, if they are taken for several stages at once
         self.is_judged = not (role.is_first or role.forcing or options.its)
         self._measure(is_zero=not anywhere(system.comm, x))
 
@@ -75,6 +76,7 @@ class Stage:
         if guess:
             self._start_from(guess)
         while (move := self._next_move()) is not Move.STOP:
+            self.ahead = self.ahead if move is Move.STEP else iter(())
             if move in (Move.STEP, Move.BALANCE):
                 self.x += self._step(self.r, move is Move.BALANCE)
             elif move is Move.FLEXIBLE:
@@ -112,8 +114,9 @@ class Stage:
         pc, history = self._pc, self._terms.history
         if pc.inner:
             pc.inner.aim(*self.steering.inner_terms(self.now))
+        step = pc.balanced if balanced or (self.steering.is_balanced and pc.lam) else pc.apply
         with PETSc.Log.Event("IPMStep"):
-            dx = (pc.balanced if balanced or (self.steering.is_balanced and pc.lam) else pc.apply)(r, self._transposed)
+            dx = step(r, self._transposed) if (ahead := next(self.ahead, None)) is None else ahead
         self.solves += 1
         return history.normalise(self._system, dx) if history else dx
 

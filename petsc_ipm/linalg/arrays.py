@@ -34,6 +34,11 @@ class MatAction:
         return values(target)
 
 
+def by_rows(function: Callable[..., Array], *arrays: Array) -> Array:
+    """Apply a function to vectors, or to the rows of arrays that hold several."""
+    return function(*arrays) if arrays[0].ndim == 1 else np.array(list(map(function, *arrays)))
+
+
 def values(vec: PETSc.Vec) -> Array:
     """Return a copy of this rank's entries."""
     with vec.getBuffer(readonly=True) as array:

@@ -6,6 +6,8 @@ from enum import IntEnum
 from math import inf, prod
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from petsc_ipm.errors import Repair
 from petsc_ipm.linalg.arrays import Array
 from petsc_ipm.options import InnerOptions, Options
@@ -118,6 +120,10 @@ class Preconditioner(ABC):
     @abstractmethod
     def apply(self, r: Array, transposed: bool) -> Array:
         """Return about K⁻¹r, or the same with Kᵀ."""
+
+    def apply_to_all(self, residuals: Array, transposed: bool) -> Array:
+        """Return the same for each row of an array."""
+        return np.array([self.apply(r, transposed) for r in residuals])
 
     def balanced(self, r: Array, transposed: bool) -> Array:
         """Return a correction that satisfies the first equation, even if ρ is not λ."""

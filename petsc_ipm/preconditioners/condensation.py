@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Action, Array, Mask
+from petsc_ipm.linalg.arrays import Action, Array, Mask, by_rows
 from petsc_ipm.preconditioners.linear import Levels, LinearLevel
 from petsc_ipm.system.assembly import Numbering, cell_unknowns
 from petsc_ipm.system.interface import Cells, LinearSpace
@@ -97,12 +97,18 @@ class Condensation:
         return matrices.from_csr(((len(blocks), None), (len(self._skeleton), None)), csr, self._comm)
 
     def solve(self, b: Array, solve: Action, transposed: bool) -> Array:
-        """Return the solution on all of V, given the solver for the skeleton."""
+        """Return the solution on all of V, for b or each of its rows, given the solver for the skeleton."""
         upper, lower = (self._lower, self._upper) if transposed else (self._upper, self._lower)
-        y = np.concatenate([b, np.zeros(len(self._is_free) - len(b))])
-        self._call("forward", lower, self._unknowns, y)  # b_S − A_SI A_II⁻¹ b_I
-        x = self._cells.add_halo(y)
-        x[self._skeleton] = solve(x[self._skeleton])
-        x = self._cells.with_halo(x)
-        self._call("backward", upper, self._unknowns, x)  # A_II⁻¹ (b_I − A_IS x_S)
-        return x[: len(b)]
+
+        def forward(b: Array) -> Array:
+            y = np.concatenate([b, np.zeros(len(self._is_free) - len(b))])
+            self._call("forward", lower, self._unknowns, y)  # b_S − A_SI A_II⁻¹ b_I
+            return self._cells.add_halo(y)
+
+        def backward(x: Array) -> Array:
+            self._call("backward", upper, self._unknowns, y := self._cells.with_halo(x))  # A_II⁻¹ (b_I − A_IS x_S)
+            return y[: len(x)]
+
+        x = by_rows(forward, b)
+        x[..., self._skeleton] = solve(x[..., self._skeleton])
+        return by_rows(backward, x)

@@ -119,6 +119,9 @@ class Factored(Stepping):
             raise SolveFailure(PC_FAILED, _singular(self.options), repairs=() if self.plan.single else repairs)
         self.rebuild_steps = SET_UP_STEPS + inner.work() / DENSE_SPEED
 
+    def apply_to_all(self, residuals: Array, transposed: bool) -> Array:
+        return self.step(transposed)(residuals)
+
     def _scaling(self) -> Array | None:
         if not isinstance(system := self.system, AlgebraicSystem):
             return None

@@ -3,6 +3,7 @@
 from contextlib import nullcontext
 from math import inf
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -70,6 +71,9 @@ class InnerSolver:
         self.ksp.setTolerances(None if self.options.ksp_rtol else rtol, max_it=max(int(min(budget, self._max_it)), 1))
 
     def solve(self, b: Array, transposed: bool) -> Array:
+        """Solve for a right-hand side, or for each row of an array."""
+        if b.ndim > 1:
+            return self._solve_all(b, transposed)
         ksp = self.ksp
         self._b.setArray(self._scaling * b)
         self._x.zeroEntries()
@@ -83,6 +87,20 @@ class InnerSolver:
             message = f"The inner solver did not converge ({seen}).{self._advice}"
             raise SolveFailure(PC_FAILED, message, Trouble.TOO_DEAR if is_dear else Trouble.BROKEN)
         return outside(self._comm, self._kernel, self._scaling * values(self._x))
+
+    def _solve_all(self, rows: Array, transposed: bool) -> Array:
+        ksp = self.ksp
+        if ksp.getType() != "preonly":
+            return np.array([self.solve(b, transposed) for b in rows])
+        B, X = (PETSc.Mat().createDense((self._b.getSizes(), (None, len(rows))), comm=self._comm) for _ in range(2))
+        B.getDenseArray()[:] = (self._scaling * rows).T
+        with self.context():
+            (ksp.matSolveTranspose if transposed and not self._symmetric else ksp.matSolve)(B, X)
+        self.iterations += len(rows)
+        solutions = np.array([outside(self._comm, self._kernel, self._scaling * x) for x in X.getDenseArray(True).T])
+        for mat in B, X:
+            mat.destroy()
+        return solutions
 
     def destroy(self) -> None:
         self.ksp.destroy()

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from petsc_ipm.linalg.arrays import Action, Array, anywhere, probe, sums
+from petsc_ipm.linalg.arrays import Action, Array, anywhere, by_rows, probe, sums
 from petsc_ipm.linalg.gram import Inverse
 from petsc_ipm.preconditioners.base import Preconditioner
 from petsc_ipm.preconditioners.inner import InnerSolver
@@ -26,14 +26,19 @@ class Step:
     transposed: bool = False
 
     def __call__(self, r: Array) -> Array:
+        """Return the correction for a residual. Several, as the rows of an array, share one call of `solve`."""
         system, M, lam, rho, transposed = self.system, self.M, self.lam, self.rho, self.transposed
         if M is None:
             return self.solve(r) * system.join(1, 1 if rho == lam else rho / lam)
-        r_u, r_p = r[system.u], r[system.p]
-        force = r_u + lam * system.Bt(M.solve(r_p), transposed) if lam and anywhere(system.comm, r_p) else r_u
-        du = self.solve(force)  # δu = (A + λP)⁻¹ (r_u + λBᵀM⁻¹r_p)
-        dp = rho * M.solve(system.B(du, transposed) - r_p)  # δp = ρM⁻¹(Bδu − r_p)
-        return system.join(du, dp)
+
+        def force(r: Array) -> Array:
+            r_u, r_p = r[system.u], r[system.p]
+            return r_u + lam * system.Bt(M.solve(r_p), transposed) if lam and anywhere(system.comm, r_p) else r_u
+
+        def correction(du: Array, r: Array) -> Array:
+            return system.join(du, rho * M.solve(system.B(du, transposed) - r[system.p]))  # δp = ρM⁻¹(Bδu − r_p)
+
+        return by_rows(correction, self.solve(by_rows(force, r)), r)  # δu = (A + λP)⁻¹ (r_u + λBᵀM⁻¹r_p)
 
     def balanced(self, r: Array) -> Array:
         """Return a correction that leaves the first equation satisfied: ρ = λ or, for λ = 0, δp before δu."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sparse
 import scipy.sparse.linalg
-from dense import Saddle, Solver, as_mat, attempts_of, relative, view_of
+from dense import Saddle, Solver, as_mat, attempts_of, relative, view_of, warns, whole
 from grids import distributed, grid, staggered_box
 from petsc4py import PETSc
 
@@ -140,3 +140,49 @@ def test_analysis_shows_that_multigrid_is_cheaper_on_a_staggered_grid():
     exact = np.r_[np.cos(np.arange(A.shape[0])), np.zeros(B.shape[0])]
     assert relative(solver(K @ exact)[: A.shape[0]], exact[: A.shape[0]]) < 1e-8
     assert attempts_of(solver.plugin) == [("algebraic multigrid on A", None)]
+
+
+def solved_at_once(solver, columns, transposed=False):
+    """Return the solutions from one KSPMatSolve, with its counts of single and of block solves on the factors."""
+    PETSc.Log.begin()
+    events = [PETSc.Log.Event(name) for name in ("MatSolve", "MatSolveTranspos", "MatMatSolve")]
+    solver.ksp.setUp()
+    before, B = [event.getPerfInfo()["count"] for event in events], as_mat(columns, (solver.K.getLocalSize()[0], None))
+    X = B.convert("dense").duplicate()
+    (solver.ksp.matSolveTranspose if transposed else solver.ksp.matSolve)(B, X)
+    *single, block = np.subtract([event.getPerfInfo()["count"] for event in events], before)
+    return whole(X.getDenseArray()), sum(single), block
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("route", ["penalty", "shifted"])
+@pytest.mark.parallel([1, 3])
+def test_columns_share_their_steps(route, transposed):
+    A, B = grid(12)
+    K = wide(wind=0.3) if route == "shifted" else saddle_matrix(A + sparse.eye(288, k=2) / 3, B)
+    exact = np.random.default_rng(0).normal(size=(432, 40)) * np.geomspace(1e-150, 1e150, 40)
+    solver = Solver(distributed(K), {"pc_ipm_reuse": "never"})
+    X, single, block = solved_at_once(solver, (K.T if transposed else K) @ exact, transposed)
+    assert max(map(relative, X.T, exact.T)) < 1e-9 and solver.reason > 0
+    assert single == 0 and block <= 2 * 4
+
+
+@pytest.mark.parallel([1, 3])
+def test_each_column_is_judged_alone():
+    K, exact = wide(is_enclosed=True), np.random.default_rng(0).normal(size=(432, 4)) * [1, 0, 1, 1]
+    (columns := K @ exact)[288:, 2] += 1e-5
+    with warns("nearest compatible"):
+        X = solved_at_once(solver := Solver(distributed(K)), columns)[0]
+    assert solver.reason > 0 and not X[:, 1].any()
+    assert relative(X[:288, [0, 3]], exact[:288, [0, 3]]) < 1e-9 and relative(X[:288, 2], exact[:288, 2]) < 1e-4
+    columns[288:, 2] = 1
+    with warns("sum to zero"):
+        solved_at_once(solver, columns)
+    assert solver.reason < 0
+
+
+@pytest.mark.parallel(3)
+def test_block_solve_where_a_rank_owns_no_rows():
+    saddle, rows = Saddle.random(0, n=8, m=4), (0, 12, 0)[PETSc.COMM_WORLD.rank]
+    X = solved_at_once(Solver(as_mat(saddle.K, (rows, rows))), np.eye(12))[0]
+    assert relative(X, np.linalg.inv(saddle.K)) < 1e-9
