@@ -9,38 +9,28 @@ from typing import TypeAlias
 from petsc4py import PETSc
 
 from petsc_ipm.linalg.arrays import anywhere
+from petsc_ipm.linalg.library import LIBRARY, call
 
-_PETSC = ctypes.PyDLL(
-    PETSc.__file__
-)  # the extension module, through which PETSc's and the C library's symbols are found
 _SOLVES = b"KSPSolve", b"KSPSolveTranspose", b"KSPMatSolve", b"KSPMatSolveTranspose"
 
 Batch: TypeAlias = PETSc.Vec | PETSc.Mat  # one column, or several
 
 
-def _call(name: str, *handles: int) -> int:
-    """Call a function on PETSc objects, and return what it puts in a last argument if it is a getter."""
-    result = ctypes.c_size_t(0)
-    if error := getattr(_PETSC, name)(*map(ctypes.c_void_p, handles), *[ctypes.byref(result)] * ("Get" in name)):
-        raise PETSc.Error(error)
-    return result.value
-
-
 def is_lagged(pc: PETSc.PC) -> bool:
     """Return whether PETSc was told to reuse a preconditioner, by the user or by a SNES that lags it."""
-    return bool(_call("PCGetReusePreconditioner", pc.handle))
+    return bool(call("PCGetReusePreconditioner", pc.handle))
 
 
 @cache
 def _function_at(address: int) -> bytes | None:
     info = (ctypes.c_char_p * 4)()  # a Dl_info, whose third member is the name
-    return info[2] if _PETSC.dladdr(ctypes.c_void_p(address), info) else None
+    return info[2] if LIBRARY.dladdr(ctypes.c_void_p(address), info) else None
 
 
 def _open_solves() -> list[bytes]:
     """Return the KSP solves that are under way, innermost first. PETSc keeps their depth private: read the C stack."""
     frames = (ctypes.c_void_p * 256)()
-    count = _PETSC.backtrace(frames, len(frames)) if hasattr(_PETSC, "backtrace") else 0
+    count = LIBRARY.backtrace(frames, len(frames)) if hasattr(LIBRARY, "backtrace") else 0
     return [name for name in map(_function_at, frames[:count]) if name in _SOLVES]
 
 
@@ -58,10 +48,10 @@ def unwinding(pc: PETSc.PC, ksp: int | None, applied_to: PETSc.Vec | None = None
     try:
         yield
     except BaseException:
-        for vec in ([applied_to.handle] if applied_to else []) + ([_call("KSPGetRhs", ksp)] if ksp else []):
-            _call("VecLockReadPop", vec)
+        for vec in ([applied_to.handle] if applied_to else []) + ([call("KSPGetRhs", ksp)] if ksp else []):
+            call("VecLockReadPop", vec)
         if ksp:
-            _call("PCPostSolve", pc.handle, ksp)
+            call("PCPostSolve", pc.handle, ksp)
         raise
 
 

@@ -59,7 +59,7 @@ def memory_at_hand(comm: MPI.Comm) -> float:
 
 def memory_in_use() -> float:
     """Return the bytes that this process holds, or zero where the system does not say."""
-    with suppress(OSError), open("/proc/self/statm") as file:
+    with suppress(OSError), open("/proc/self/statm", "rb", buffering=0) as file:
         return int(file.read().split()[1]) * PAGESIZE
     return 0.0
 

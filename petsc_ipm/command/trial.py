@@ -20,6 +20,7 @@ from petsc_ipm.machine import memory_at_hand
 from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.pc import IPMPC
 from petsc_ipm.preconditioners.factorisation import Factorisation
+from petsc_ipm.preconditioners.ordering import Ordering
 from petsc_ipm.system.saddle import System
 from petsc_ipm.system.source import require_real_petsc
 
@@ -138,11 +139,10 @@ def _figures(problem: Problem, answer: Answer, system: System | None) -> str:
 
 def _by_lu(problem: Problem, options: InnerOptions) -> Answer:
     """Factor K with null pivots detected, as the solver's direct fallback does."""
-    solver = Factorisation(problem.K, options, "lu", "automatic")
-    solver.require_memory(memory_at_hand(MPI.COMM_WORLD))  # here, since it is no part of LU's time
+    solver = Factorisation(problem.K, options, "lu", Ordering("automatic"))
 
     def solve() -> Array:
-        solver.factor(symmetric=False, kernel=[], threshold=None)
+        solver.factor(symmetric=False, kernel=[], threshold=None, most_bytes=memory_at_hand(MPI.COMM_WORLD))
         return solver.solve(values(problem.b), transposed=False)
 
     with overridden(options.prefix, LU_WORKSPACE if options.by_mumps else {}, keeps_given=True):

@@ -145,7 +145,7 @@ class Controller:
             return
         if pc is None:
             pc, left = plan.type(self.options, self.inner), self._left + tried
-            pc.most_bytes = self._ranking.most_bytes(plan)
+            pc.most_bytes, pc.is_spatial = self._ranking.most_bytes(plan), self._ranking.is_spatial
             why = f"{left[-1].plan} was left" if left else self._ranking.reason(plan.candidate, self._lagging.horizon)
             pc.decide("preconditioner", str(plan.candidate), why)
         self._totals.factorisations += 1
@@ -211,6 +211,8 @@ class Controller:
             self._ranking.record(pc.plan, result.inner_iterations)
         has_moved = result.trouble not in (None, Trouble.BAD_DATA) and held.has_moved(pc)
         self._record(pc.plan, x, result, start, has_moved)
+        if terms.is_lagged and result.trouble is Trouble.TOO_DEAR:
+            lagging.give_up()
         if has_moved:
             self._outdate(operators)
 

@@ -9,6 +9,7 @@ ONE_STEP_RATIO = 1e14  # of ρ to its natural size; only factors that pivot keep
 # In a sequence ρ rises until the factors' error, which two steps square and old factors hide, or its ratio is this.
 SEQUENCE_ERROR, SEQUENCE_RATIO = 1e-7, 1e10
 WORTHWHILE_RISE = 10
+SIMILAR = 0.5  # a change above this share of another takes about as many steps
 FIRST_OF_SEQUENCE = 100  # the factor on ρ while that error is unknown, if the options foretell a sequence
 ANNOUNCED_SOLVES = 4  # that one factorisation should then serve
 
@@ -30,6 +31,7 @@ class Lagging:
         self._usual = 0  # the steps of the last solve on new factors
         # The solves that the present factors have served, or would have; those to expect; the operator's drift.
         self._served, self._expected, self._drift = 0, 0, 0.0
+        self._too_far = inf  # the least change for which one solve on old factors has cost more than new ones
         self.start(0.0)
 
     def start(self, cost: float, error: float = inf, ratio: float = inf, bears_any_rho: bool = False) -> None:
@@ -48,9 +50,15 @@ class Lagging:
         """Count a solve that converged."""
         if not self.change:
             self._usual = 1 if self.is_announced else steps  # One step meets nearly any of Newton's tolerances.
+        if steps > self.budget:
+            self.give_up()
         self._extra += max(steps - (self._usual if self.change else self._fewest_steps), 0)
         self._served, self._is_fragile = self._served + 1, self._is_fragile or is_nearly_singular
         self._expected = max(self._expected, self._served)
+
+    def give_up(self) -> None:
+        """Take note that old factors are too dear for an operator which has changed this much."""
+        self._too_far = min(self._too_far, self.change or inf)
 
     @property
     def has_jumped(self) -> bool:
@@ -65,6 +73,7 @@ class Lagging:
             "the constraint is nearly singular": self._is_fragile,
             "PETSc's lag has run out": self._was_forced,
             "the operator has jumped": self.has_jumped,
+            "old factors were too dear for such a change": self.change > SIMILAR * self._too_far,
             f"old factors have cost {extra} extra steps, and new ones cost {self.cost:.0f}": extra >= self.cost,
         }
         return next(filter(objections.__getitem__, objections), None)

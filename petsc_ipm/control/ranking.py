@@ -8,7 +8,7 @@ from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.preconditioners import TYPES
 from petsc_ipm.preconditioners.base import Grade, Plan
 from petsc_ipm.preconditioners.costs import UNSURE, Cost
-from petsc_ipm.preconditioners.ordering import analysed
+from petsc_ipm.preconditioners.factorisation import analysed
 from petsc_ipm.system.saddle import System
 from petsc_ipm.system.source import Source
 
@@ -64,7 +64,7 @@ class Ranking:
         self._slowness = 1.0  # multigrid's cycles over those expected: what slows one slows all
         self._unsuitable: set[tuple[Plan, bool]] = set()  # each with whether P then seemed to be a form
         self._costs: dict[Plan, Cost] = {}
-        self.is_sized, self._memory = False, inf
+        self.is_sized, self.is_spatial, self._memory = False, False, inf
 
     def open(self, source: Source) -> None:
         """Start on an operator."""
@@ -88,8 +88,9 @@ class Ranking:
             is_native = source.inner.pc_factor_mat_solver_type == "petsc"
             sizes = source.sizes()._replace(symmetric=self._symmetric, is_native=is_native, analysis=self._analysis)
             self._costs = {plan: plan.type.estimate(sizes, plan) for plan in self._costs}
+            self.is_spatial = sizes.dimension > 2
             # In space, a graph alone may misjudge the factors tenfold.
-            if not (sizes.is_of_mesh or sizes.analysis) and sizes.dimension > 2 and self._is_close():
+            if not (sizes.is_of_mesh or sizes.analysis) and self.is_spatial and self._is_close():
                 self._analysis = analysed(source.entries.matrix())
                 self._estimate()
 

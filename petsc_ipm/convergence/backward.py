@@ -41,7 +41,8 @@ class BackwardErrorTest:
         """Yield better and better estimates of |K||x|: the root mean square of K(s∘x) over random vectors s."""
         system, squares = self._system, np.zeros(len(x))
         for count in range(1, PROBES + 1):
-            image = self._apply(probe(system.comm, len(x), 20 + count) * x, self._transposed)
+            s = system.usual_probe if self._is_brief and count == 1 else probe(system.comm, len(x), 20 + count)
+            image = self._apply(s * x, self._transposed)
             squares += (system.equilibration * image) ** 2
             if count == PROBES or self._is_brief:
                 yield np.sqrt(squares / count) + TINY

@@ -101,7 +101,7 @@ class History:
 
     def check(self, system: System) -> None:
         """Keep the null multipliers for a system that has been read again, if they are still its own."""
-        if self.null and not all(null.is_null(system, z, self._transposed) for z in self.null):
+        if self.null and not all(system.is_null(z, self._transposed) for z in self.null):
             # If they move with the constraint, another search would soon be outdated too.
             self.null, self._has_searched = None, self._has_moved
         self.null, self._has_moved = self.null and null.orthonormal(system, self.null), False

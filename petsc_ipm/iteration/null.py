@@ -2,18 +2,13 @@
 
 import numpy as np
 
-from petsc_ipm.linalg.arrays import Array, dot, norm, probe
+from petsc_ipm.linalg.arrays import Array, dot, probe
 from petsc_ipm.preconditioners.base import Preconditioner
 from petsc_ipm.system.saddle import System
 
 FEW = 4  # are worth a basis: the constant, and one for each singular corner of a box
 MOST_STEPS = 8  # for one to stand out from the rest
 LEAST_SHARE = 1e-9  # of a null multiplier in a random p
-ROUNDING = 1e-12  # the most that K leaves of a null multiplier, relative to any other
-
-
-def _length(system: System, p: Array) -> float:
-    return abs(dot(system.comm, p, system.gram.mult(p))) ** 0.5
 
 
 def part(system: System, basis: list[Array], functional: Array) -> Array:
@@ -26,14 +21,8 @@ def orthonormal(system: System, multipliers: list[Array]) -> list[Array]:
     basis: list[Array] = []
     for p in multipliers:
         p = p - part(system, basis, system.gram.mult(p))
-        basis.append(p / _length(system, p))
+        basis.append(p / system.length(p))
     return basis
-
-
-def is_null(system: System, p: Array, transposed: bool) -> bool:
-    """Return whether K, or Kᵀ, takes a multiplier to zero."""
-    image = system.balance * system.apply(system.join(0, p), transposed)
-    return norm(system.comm, image) * system.scale**0.5 <= ROUNDING * _length(system, p)
 
 
 def search(exact: Preconditioner, transposed: bool) -> list[Array] | None:
@@ -44,13 +33,13 @@ def search(exact: Preconditioner, transposed: bool) -> list[Array] | None:
     system, basis = exact.system, list[Array]()
     for seed in range(FEW + 1):
         p = probe(system.comm, len(diagonal := system.gram.diagonal()), 30 + seed) / diagonal**0.5
-        p /= _length(system, p)
+        p /= system.length(p)
         for _ in range(MOST_STEPS):
             p = -exact.apply(system.join(0, system.gram.mult(p)), transposed)[system.p] / exact.rho
             p -= part(system, basis, system.gram.mult(p))
-            if (length := _length(system, p)) < LEAST_SHARE:
+            if (length := system.length(p)) < LEAST_SHARE:
                 return basis
-            if is_null(system, p, transposed):
+            if system.is_null(p, transposed):
                 basis.append(p / length)
                 break
         else:

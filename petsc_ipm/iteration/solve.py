@@ -101,7 +101,7 @@ class Solve:
             part = IncompatiblePart(system, given, stage.x, stage.now, net, self._unit, request.transposed)
             if part.size * system.scale**0.5 > ROUNDING * EPS * stage.now.data:
                 self._judge(part, stage)
-        if history and not options.its:
+        if history and not options.its and (guess or terms.is_lagged or stage.solves > 1):  # No guess beats one step.
             history.keep(system, stage.x, stage.b - stage.r)
         if not options.its:
             self._qualify(stage)
@@ -132,9 +132,8 @@ class Solve:
 
     def _null_constant(self) -> list[Array]:
         """Return the constant multiplier, of length one, if it is a null one and inexact steps need to know."""
-        if self._pc.plan.grade >= Grade.EXACT or (constant := (system := self._system).constant()) is None:
-            return []
-        return [z for z in null.orthonormal(system, [constant]) if null.is_null(system, z, self._request.transposed)]
+        constant = self._system.null_constant(self._request.transposed) if self._pc.plan.grade < Grade.EXACT else None
+        return [] if constant is None else null.orthonormal(self._system, [constant])
 
     def _forcing(self) -> Forcing | None:
         """Return what an inexact solve must reach, or None if it is to be exact."""

@@ -109,7 +109,7 @@ def spread(comm: MPI.Comm, x: Array) -> float:
 
 def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:
     """Return whether a condition, or any entry of an array of them, holds on some rank."""
-    return comm.allreduce(bool(np.any(condition)), MPI.LOR)
+    return comm.allreduce(bool(np.asarray(condition).any()), MPI.LOR)
 
 
 def typical(comm: MPI.Comm, x: Array) -> float:
@@ -131,7 +131,7 @@ def inverse(x: Array) -> Array:
 
 def power_of_two(x: ArrayLike) -> Array:
     """Return a power of two near each entry, or one for zero. Scaling by it rounds nothing."""
-    return np.ldexp(1.0, np.clip(np.frexp(x)[1], -1000, 1000))
+    return np.ldexp(1.0, np.minimum(np.maximum(np.frexp(x)[1], -1000), 1000))
 
 
 def probe(comm: MPI.Comm, size: int, seed: int) -> Array:

@@ -75,6 +75,7 @@ class Traits(NamedTuple):
     is_accurate: bool = True  # whether inner solves are exact or meet a tolerance, so that slow steps tell of B
     is_linear: bool = True  # whether it is known to hold no Krylov method
     headroom: float = 0.0  # the factor by which ρ could rise before its digits run out
+    inf_sup: float | None = None  # if its set-up has shown that, as its steps are too few to
 
 
 class Preconditioner(ABC):
@@ -84,6 +85,7 @@ class Preconditioner(ABC):
     grade: ClassVar[Grade]
     inner: InnerSolver | None = None  # which -ksp_view shows, and whose iterations are counted
     most_bytes = inf  # that `build` may take; finite only if its estimate leaves a doubt
+    is_spatial = False  # whether the system is known to be large, and of three dimensions
     error = inf  # of its inner solver, if `build` has measured it
     rebuild_steps = 0.0  # what `build` costs, in steps, if it is dear enough to serve later operators too
     is_singular = False  # whether it holds some unknowns at zero, and so hides that K is singular

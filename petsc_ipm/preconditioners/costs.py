@@ -12,18 +12,18 @@ from petsc_ipm.system.sizes import Graph, Sizes
 SEPARATOR = 0.3  # the rows that cut a cube in two, over (rows^(d − 1) · entries in a row)^(1/d)
 # Nested dissection, in powers of that separator: the flops of Cholesky's method, and the entries of its factor.
 FLOPS, FILL = {2: 20, 3: 9}, {2: 9, 3: 10}
-DENSE_FLOP, FACTOR_ENTRY, FACTOR_ROW = 1 / 35, 20, 3000  # the last two are for the ordering and the small fronts
+DENSE_FLOP = 1 / 25
+# For each row: minimum degree and nested dissection. Without the latter, the flops are this many times more.
+DEGREE_ROW, DISSECTION_ROW, UNDISSECTED = 700, 4500, 2.5
 NATIVE_FLOP = 100  # times as dear in PETSc's own factorisation, which has no dense blocks and must let P fill in
-EQUILIBRATION = 400  # for each entry of the matrix
-SOLVE_ENTRY, SOLVE_ROW, RESIDUAL = (
-    2,
-    400,
-    16,
-)  # in a step: for each entry and row of the factor, and entry of the matrix
+ASSEMBLY, READING = 150, 30  # for each entry of the matrix
+STEP_ROW, SOLVE_ENTRY, RESIDUAL = 550, 0.7, 4  # in a step: for a row, and an entry of the factors and of the matrix
+REBUILD_STEPS = 8  # assembly, reading, the small fronts and the test of the factors take this many, at any size
 DOUBLE_STEPS, SINGLE_STEPS = 3, 6
 CYCLE_ENTRY, WIDE_CYCLE_ENTRY, CYCLE_ROW = 3, 8, 100  # in a cycle: for each entry of its matrix, and each row
 SMALL_SHARE = 0.07  # of the unknowns: where P1 has fewer, as from degree three, it leaves more to the smoother
 CONVECTION = 2.5  # the factor on the count of cycles where A is not symmetric
+AGGREGATION = 400  # for each entry of the matrix, in the set-up of algebraic multigrid
 MORE_KERNELS = 3e8  # for multigrid to load, whatever the size
 # Bytes: for an entry of the factor with MUMPS's workspace, and of the matrix with what reading it takes.
 FACTOR_BYTES, ASSEMBLY_BYTES, EQUILIBRATION_BYTES = 11, 20, 80
@@ -57,19 +57,24 @@ def dissection(sizes: Sizes, graph: Graph) -> tuple[float, float]:
 def of_factors(sizes: Sizes, graph: Graph, is_equilibrated: bool, single: bool = False) -> Cost:
     """Return the cost of steps on the factors of a matrix."""
     (flops, fill), width = dissection(sizes, graph), 0.5 if single else 1
-    reading = EQUILIBRATION * graph.entries * is_equilibrated
-    set_up = reading + width * DENSE_FLOP * flops + FACTOR_ENTRY * fill + FACTOR_ROW * graph.rows
-    step, steps = (
-        width * SOLVE_ENTRY * fill + SOLVE_ROW * graph.rows + RESIDUAL * graph.entries,
-        SINGLE_STEPS if single else DOUBLE_STEPS,
-    )
+    dense = width * DENSE_FLOP * flops
+    set_up = min(UNDISSECTED * dense, dense + DISSECTION_ROW * graph.rows)
+    set_up += (DEGREE_ROW + REBUILD_STEPS * STEP_ROW) * graph.rows
+    set_up += (READING + ASSEMBLY * sizes.is_of_mesh) * graph.entries * is_equilibrated
+    step = width * SOLVE_ENTRY * fill * (1 + sizes.symmetric) + STEP_ROW * graph.rows + RESIDUAL * graph.entries
+    steps = SINGLE_STEPS if single else DOUBLE_STEPS
     matrix, factors = graph.entries * (EQUILIBRATION_BYTES if is_equilibrated else ASSEMBLY_BYTES), FACTOR_BYTES * fill
     return Cost(set_up, step, steps, matrix + width * factors, matrix + width * factors * sizes.is_of_mesh / UNSURE)
+
+
+def of_rebuild(rows: float, flops: float, fill: float) -> float:
+    """Return what it costs, in steps, to make factors again on their old analysis."""
+    return (REBUILD_STEPS * STEP_ROW * rows + DENSE_FLOP * flops) / (STEP_ROW * rows + SOLVE_ENTRY * fill)
 
 
 def of_cycles(sizes: Sizes, graph: Graph, cycles: float, is_algebraic: bool = False) -> Cost:
     """Return the cost of multigrid on a matrix, given its usual count of cycles for a symmetric one."""
     entry = WIDE_CYCLE_ENTRY if not is_algebraic and sizes.linear_rows < SMALL_SHARE * graph.rows else CYCLE_ENTRY
-    set_up = MORE_KERNELS + EQUILIBRATION * sizes.augmented.entries * is_algebraic
+    set_up = MORE_KERNELS + AGGREGATION * sizes.augmented.entries * is_algebraic
     cycle = entry * graph.entries + CYCLE_ROW * sizes.augmented.rows
     return Cost(set_up, cycle, cycles * (1 if sizes.symmetric else CONVECTION))

@@ -10,6 +10,7 @@ from petsc_ipm.errors import PC_FAILED, PIVOTING, SMALLER_RHO, IPMError, SolveFa
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, largest, power_of_two
 from petsc_ipm.options import Options
+from petsc_ipm.preconditioners import costs
 from petsc_ipm.preconditioners.base import ITERATIVE_LIMIT, SMOOTH_LIMIT, Grade, Traits
 from petsc_ipm.preconditioners.factorisation import STABLE, Factorisation, ZeroPivot
 from petsc_ipm.preconditioners.inner import InnerSolver
@@ -23,9 +24,6 @@ SINGLE_RATIO, SINGLE_LIMIT = 1e3, 1e5  # the same in single precision, and the m
 # Relative errors of a factorisation in the softest modes: the most that a raised ρ should cause, and the most that
 # tells it from a singular one.
 COMFORTABLE_ERROR, USABLE_ERROR = 1e-3, 0.3
-# Reading the operator, assembling A + λP and testing its factors take about this many steps, at any size.
-SET_UP_STEPS = 8
-DENSE_SPEED = 10  # a factorisation does its flops this much faster than a solve, which waits for memory
 WIDE_SCALING = 1e6  # pivots this far from one are scaled first: a factorisation's own scaling takes only a few sweeps
 LU_ONLY = "umfpack", "klu", "superlu", "superlu_dist"
 
@@ -89,8 +87,8 @@ class Factored(Stepping):
         self._pivots |= self.plan.has(PIVOTING) or needs_pivots
         if self.plan.single:
             options = replace(options, pc_precision="single")
-        elif self.gram and not self._pivots and self.most_bytes == inf:  # Only MUMPS can say what it will need.
-            options = for_definite(matrix, options)
+        elif self.gram and self._symmetric and not (self._pivots or self.is_spatial or self.most_bytes < inf):
+            options = for_definite(matrix, options)  # Only MUMPS can say what memory it will need.
         if inner and (inner.matrix, inner.options, getattr(inner, "method", method)) != (matrix, options, method):
             self.destroy()
             inner = None
@@ -99,25 +97,28 @@ class Factored(Stepping):
             with PETSc.Log.Event("IPMFactor"):
                 return self.inner.set_up(self._symmetric, kernel)  # A test would cost as much as the solve.
         if not isinstance(inner, Factorisation):
-            name, reason = ordering(matrix) if options.by_mumps else ("", "")
-            self.decisions |= {"default ordering": f"{name}, as {reason}"} if name else {}
-            self.inner = inner = Factorisation(matrix, options, method, name, host)
-            if self.most_bytes < inf:
-                inner.require_memory(self.most_bytes)
+            self.inner = inner = Factorisation(matrix, options, method, ordering(matrix), host)
         if options.by_mumps:
             why = "the factorisation failed without it" if self.plan.has(PIVOTING) else "a small pivot is likely"
             self.decide("pivoting", self._pivots, why if self._pivots else "the diagonal seems safe")
         try:
             with PETSc.Log.Event("IPMFactor"):
-                inner.factor(self._symmetric, kernel, STABLE if self._pivots else self.least_pivot, self._scaling())
+                threshold = STABLE if self._pivots else self.least_pivot
+                inner.factor(self._symmetric, kernel, threshold, self._scaling(), self.most_bytes)
             with PETSc.Log.Event("IPMVerify"):
-                self.error = self.step(False).error(bool(kernel))
+                self.error = self._test()
         except ZeroPivot:
             self.error = inf
         if not self.error <= USABLE_ERROR:
             repairs = (PIVOTING,) * (not self._pivots) + (SMALLER_RHO,) * (self.options.chooses_rho and self.lam > 0)
             raise SolveFailure(PC_FAILED, _singular(self.options), repairs=() if self.plan.single else repairs)
-        self.rebuild_steps = SET_UP_STEPS + inner.work() / DENSE_SPEED
+        if options.by_mumps:
+            self.decide("default ordering", *inner.ordering[:2])
+        self.rebuild_steps = costs.of_rebuild(matrix.getSize()[0], *inner.size())
+
+    def _test(self) -> float:
+        """Return the error of new factors."""
+        return self.step(False).test()[0]
 
     def apply_to_all(self, residuals: Array, transposed: bool) -> Array:
         return self.step(transposed)(residuals)

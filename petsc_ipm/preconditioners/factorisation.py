@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,16 @@ from petsc4py import PETSc
 from petsc_ipm.errors import PC_FAILED, SolveFailure, Trouble, quiet_errors
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, anywhere, fill_zeros
+from petsc_ipm.linalg.library import call
 from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.preconditioners.inner import InnerSolver
+from petsc_ipm.preconditioners.ordering import Ordering, ordering
 from petsc_ipm.system.interface import Operator
 
 # MUMPS's numbers: controls, their values, and the errors that more workspace cures.
 _ORDERING, _SCALING, _EXTRA_WORKSPACE, _FIND_NULL_PIVOTS, _NULL_PIVOTS = 7, 8, 14, 24, 28
 _PIVOT_THRESHOLD, _NULL_PIVOT_THRESHOLD, _NULL_PIVOT_VALUE = 1, 3, 5
-_ERROR, _FLOPS, _FACTOR_ENTRIES, _MOST_MEGABYTES, _NO_MEMORY = 1, 3, 29, 23, -13
+_ERROR, _FLOPS, _FACTOR_ENTRIES, _NO_MEMORY = 1, 3, 29, -13
 _EXPECTED_FLOPS, _EXPECTED_ENTRIES, _EXPECTED_MEGABYTES = 1, 20, 17
 _ORDERINGS = {"AMD": 0, "AMF": 2, "PORD": 4, "QAMD": 6, "automatic": 7}
 _AS_IT_IS = {_SCALING: 0, 6: 0, 12: 1}  # no scaling, and no matching of pivots before or in the ordering
@@ -25,6 +28,7 @@ _WORKSPACE_ERRORS, WORKSPACE_TRIES = {-8, -9, -11, -12, -14, -15, -17, -20}, 7
 _ZERO_PIVOTS = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT
 NULL_PIVOT, HELD_PIVOT = 1e-13, 1e150  # a pivot that rounding explains, and the one that replaces it
 STABLE = 0.01  # MUMPS's own threshold for a pivot
+DISSECTION_GAIN = 0.7  # nested dissection's flops and entries over AMF's, in 3D at the sizes where multigrid is close
 USUAL_FILL = 5  # of factors over their matrix, for a package that does not tell
 
 
@@ -48,9 +52,9 @@ class Factorisation(InnerSolver):
     """`method` is "cholesky" or "lu", and `ordering` is for MUMPS."""
 
     def __init__(
-        self, matrix: PETSc.Mat, options: InnerOptions, method: str, ordering: str, host: Operator | None = None
+        self, matrix: PETSc.Mat, options: InnerOptions, method: str, ordering: Ordering, host: Operator | None = None
     ) -> None:
-        self.method, self._ordering = method, ordering
+        self.method, self.ordering, self._flops = method, ordering, 0.0
         self._settings: dict[str, object] = {"pc_precision": "single"} if options.single else {}
         super().__init__(matrix, options, host)
 
@@ -63,7 +67,7 @@ class Factorisation(InnerSolver):
         ksp = super()._renew()
         if self.options.by_mumps:
             ksp.pc.setFactorSetUpSolverType()
-            self._tune({_ORDERING: _ORDERINGS[self._ordering]}, {})
+            self._tune({_ORDERING: _ORDERINGS[self.ordering.name]}, {})
         return ksp
 
     @contextmanager
@@ -84,23 +88,40 @@ class Factorisation(InnerSolver):
             return factors.getMumpsInfog(number) if self.options.by_mumps else 0
 
     def analyse(self) -> Analysis:
-        """Return what MUMPS's analysis expects of the factors. With no room for them, it stops there."""
-        with overridden(self.options.prefix, self._settings | {f"mat_mumps_icntl_{_MOST_MEGABYTES}": 1}):
-            self.ksp.setUp()
+        """Return what MUMPS's analysis expects of the factors. A later factorisation does not repeat it."""
+        name, orders = ("MatLUFactorSymbolic", 2) if self.method == "lu" else ("MatCholeskyFactorSymbolic", 1)
         with self._factors() as factors:
+            factors.setOptionsPrefix(self.options.prefix)
+            call(name, factors.handle, self.matrix.handle, *[None] * orders, None)
             flops = factors.getMumpsRinfog(_EXPECTED_FLOPS)
-        found = Analysis(flops, _count(self._info(_EXPECTED_ENTRIES)), 1e6 * self._info(_EXPECTED_MEGABYTES))
-        self._renew()
-        return found
+        return Analysis(flops, _count(self._info(_EXPECTED_ENTRIES)), 1e6 * self._info(_EXPECTED_MEGABYTES))
 
-    def require_memory(self, at_hand: float) -> None:
-        """Fail unless MUMPS's analysis expects the factors to fit in so many bytes."""
-        if self.options.by_mumps and (needed := self.analyse().bytes) > at_hand:
-            seen = f"MUMPS needs {needed / 1e9:.2g} GB for the factors, and {at_hand / 1e9:.2g} GB is at hand."
+    def _plan(self, threshold: float | None, most_bytes: float) -> None:
+        """Settle MUMPS's pivoting and ordering, and fail unless it expects the factors to fit in so many bytes."""
+        given = PETSc.Options(self.options.prefix).hasName
+        if threshold is None:
+            self._tune({_FIND_NULL_PIVOTS: 1}, {_NULL_PIVOT_THRESHOLD: NULL_PIVOT, _NULL_PIVOT_VALUE: HELD_PIVOT})
+        elif not (given("mat_mumps_cntl_1") or given("mat_mumps_icntl_8")):
+            self._tune({_SCALING: 7} if threshold == STABLE else _AS_IT_IS, {_PIVOT_THRESHOLD: threshold})
+        if self.ordering.most_flops == most_bytes == inf:
+            return None
+        found = self.analyse()
+        self._flops += found.flops
+        if self._flops > self.ordering.most_flops and not given(f"mat_mumps_icntl_{_ORDERING}"):
+            self.ordering = Ordering("PORD", f"minimum degree leaves {self._flops:.0e} flops")
+            self._renew()
+            return self._plan(threshold, most_bytes)
+        if found.bytes > most_bytes:
+            seen = f"MUMPS needs {found.bytes / 1e9:.2g} GB for the factors, and {most_bytes / 1e9:.2g} GB is at hand."
             raise SolveFailure(PC_FAILED, seen, Trouble.NO_MEMORY)
 
     def factor(
-        self, symmetric: bool, kernel: list[Array], threshold: float | None, scaling: Array | None = None
+        self,
+        symmetric: bool,
+        kernel: list[Array],
+        threshold: float | None,
+        scaling: Array | None = None,
+        most_bytes: float = inf,
     ) -> None:
         """Factor the matrix for the values that it has just been given, after scaling its rows and columns.
 
@@ -108,17 +129,13 @@ class Factorisation(InnerSolver):
         holds the unknown of a null pivot at zero.
         """
         self._prepare(symmetric, kernel)
-        self._scaling = 1.0 if scaling is None else scaling
+        self._scaling, prefix = 1.0 if scaling is None else scaling, self.options.prefix
         if scaling is not None:
             matrices.scale(self.matrix, scaling, scaling)
-        prefix, by_mumps = self.options.prefix, self.options.by_mumps
-        is_tuned = any(map(PETSc.Options(prefix).hasName, ["mat_mumps_cntl_1", "mat_mumps_icntl_8"]))
         for _ in range(WORKSPACE_TRIES):
-            if by_mumps and threshold is None:
-                self._tune({_FIND_NULL_PIVOTS: 1}, {_NULL_PIVOT_THRESHOLD: NULL_PIVOT, _NULL_PIVOT_VALUE: HELD_PIVOT})
-            elif by_mumps and threshold is not None and not is_tuned:
-                self._tune({_SCALING: 7} if threshold == STABLE else _AS_IT_IS, {_PIVOT_THRESHOLD: threshold})
             with self.context(), overridden(prefix, self._settings):
+                if self.options.by_mumps:
+                    self._plan(threshold, most_bytes)
                 reason = self._attempt()
             if not anywhere(self._comm, reason):
                 return
@@ -166,8 +183,8 @@ class Factorisation(InnerSolver):
         """Whether MUMPS has found a null pivot, if it was asked to look."""
         return self._info(_NULL_PIVOTS) > 0
 
-    def work(self) -> float:
-        """Return the flops of the factorisation over those of a solve."""
+    def size(self) -> tuple[float, float]:
+        """Return the flops of the factorisation, and the entries of both its triangles."""
         rows, package = self.matrix.getSize()[0], self.options.pc_factor_mat_solver_type
         with self._factors() as factors:
             if package == "mumps":
@@ -176,4 +193,13 @@ class Factorisation(InnerSolver):
                 counted, fill = (factors, 1) if package == "petsc" else (self.matrix, USUAL_FILL)
                 entries = fill * counted.getInfo()["nz_used"]
                 flops = entries**2 / rows  # as if all rows were equally long
-        return flops / ((4 if self.method == "cholesky" else 2) * max(entries, rows))
+        return flops, entries * (2 if self.method == "cholesky" else 1)
+
+
+def analysed(K: PETSc.Mat) -> tuple[float, float]:
+    """Return the flops and the entries of one triangular factor, from an ordering that costs little."""
+    settings = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_12": 1}  # The values play no part.
+    with overridden(prefix := "ipm_private_", settings):
+        found = (solver := Factorisation(K, InnerOptions(prefix), "cholesky", ordering(K))).analyse()
+    solver.destroy()
+    return DISSECTION_GAIN * found.flops, DISSECTION_GAIN * found.entries

@@ -50,11 +50,9 @@ class LU(Preconditioner):
         with PETSc.Log.Event("IPMAssemble"):
             matrix = system.unscaled()
         self.destroy()
-        self.inner = Factorisation(matrix, options, "lu", ordering(matrix)[0])
-        if self.most_bytes < inf:
-            self.inner.require_memory(self.most_bytes)
+        self.inner = Factorisation(matrix, options, "lu", ordering(matrix))
         with PETSc.Log.Event("IPMFactor"):
-            self.inner.factor(False, [system.join(z, 0) for z in system.kernel], threshold=None)
+            self.inner.factor(False, [system.join(z, 0) for z in system.kernel], None, most_bytes=self.most_bytes)
         with PETSc.Log.Event("IPMVerify"):
             self.is_singular = self.inner.is_singular
             if not self._third_step() <= SETTLED:

@@ -1,49 +1,48 @@
-"""What the pattern of a matrix says of its factorisation: the package, the ordering, and the size of the factors."""
+"""What the pattern of a matrix says of its factorisation: the package and the ordering."""
 
 from dataclasses import replace
+from math import inf
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import largest
-from petsc_ipm.options import InnerOptions, overridden
-from petsc_ipm.preconditioners.factorisation import Factorisation
+from petsc_ipm.options import InnerOptions
 
-# Nested dissection takes a third of AMD's operations on a large mesh. But PORD aborts on a full matrix, and on a
-# five-point stencil it takes longer than the factorisation.
-DISSECTION_ROWS, DISSECTION_ROW_LENGTH, DISSECTION_DENSITY = 5000, 6, 0.1
+LARGE, FULL = 5000, 0.1  # rows, and a density: PORD aborts on a nearly full matrix, which a small one may be
+# PORD takes as long as 100,000 flops for each row, and saves half of those that minimum degree leaves.
+DISSECTION_FLOPS = 2e5
 DENSE_ROW = 10  # times the root of the rows, as in Amestoy, Davis and Duff's AMD: other orderings take quadratic time
 SHORT_ROWS = 8  # entries: MUMPS's fronts are then so small that its solves take four to ten times as long as CHOLMOD's
-DISSECTION_GAIN = 0.7  # nested dissection's flops and entries over AMF's, in 3D at the sizes where multigrid is close
+
+
+class Ordering(NamedTuple):
+    """One of MUMPS's."""
+
+    name: str
+    reason: str = ""
+    most_flops: float = inf  # over all factorisations, beyond which nested dissection would have paid
 
 
 def _mean_length(matrix: PETSc.Mat) -> float:
     return matrix.getInfo()["nz_used"] / matrix.getSize()[0]
 
 
-def ordering(matrix: PETSc.Mat) -> tuple[str, str]:
-    """Return MUMPS's ordering for a matrix, and the reason."""
+def ordering(matrix: PETSc.Mat) -> Ordering:
+    """Return the one to start with, which costs little."""
     rows, length = matrix.getSize()[0], _mean_length(matrix)
-    if matrix.getType() in ("seqaij", "mpiaij") and rows > DISSECTION_ROWS:
+    if rows <= LARGE or length >= FULL * rows:
+        return Ordering("AMD", f"the matrix has {rows} rows of {length:.0f} entries")
+    if matrix.getType() in ("seqaij", "mpiaij"):
         longest = largest(matrix.comm.tompi4py(), matrices.row_lengths(matrix))
         if longest > DENSE_ROW * max(rows**0.5, length):
-            return "QAMD", f"one of the matrix's {rows} rows has {longest:.0f} entries"
-    is_mesh = rows > DISSECTION_ROWS and DISSECTION_ROW_LENGTH < length < DISSECTION_DENSITY * rows
-    return "PORD" if is_mesh else "AMD", f"the matrix has {rows} rows of {length:.0f} entries"
+            return Ordering("QAMD", f"one of the matrix's {rows} rows has {longest:.0f} entries")
+    return Ordering("AMF", "nested dissection would cost more than it saves", DISSECTION_FLOPS * rows)
 
 
 def for_definite(matrix: PETSc.Mat, options: InnerOptions) -> InnerOptions:
     """Return the options for a matrix that is symmetric and needs no pivoting: with CHOLMOD where that is faster."""
     is_free = options.by_mumps and not options.given and PETSc.Sys.hasExternalPackage("cholmod")
-    suits = matrix.getType() == "seqaij" and matrix.getSize()[0] > DISSECTION_ROWS and _mean_length(matrix) < SHORT_ROWS
+    suits = matrix.getType() == "seqaij" and matrix.getSize()[0] > LARGE and _mean_length(matrix) < SHORT_ROWS
     return replace(options, pc_factor_mat_solver_type="cholmod") if is_free and suits else options
-
-
-def analysed(K: PETSc.Mat) -> tuple[float, float]:
-    """Return the flops and the entries of one triangular factor, from an ordering that costs little."""
-    settings = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_12": 1}  # The values play no part.
-    with overridden(prefix := "ipm_private_", settings):
-        solver = Factorisation(K, InnerOptions(prefix), "cholesky", "QAMD" if ordering(K)[0] == "QAMD" else "AMF")
-        found = solver.analyse()
-    solver.destroy()
-    return DISSECTION_GAIN * found.flops, DISSECTION_GAIN * found.entries

@@ -33,7 +33,7 @@ def _asks_for_form(options: Options, inner: InnerOptions) -> str | None:
 def _require_form(source: Source) -> None:
     """Raise an `IPMError` if the options need that form and there is none. At λ = 0, A's will do."""
     options, flag = source.options, _asks_for_form(source.options, source.inner)
-    has_form_of_A = bool(source.blocks) and not options.condense
+    has_form_of_A = bool(flag and source.blocks) and not options.condense
     if flag and source.forms and not source.penalty and not (has_form_of_A and options.lam == 0):
         uzawa = f", or {options.flag('lambda')} 0" * has_form_of_A
         raise IPMError(
@@ -76,8 +76,8 @@ class Penalty(Factored):
                 form, self.gram = system.augmented_form(self.lam)
             elif (
                 isinstance(system, AlgebraicSystem)
-                and (blocks := system.entries.blocks)
                 and _asks_for_form(self.options, inner)
+                and (blocks := system.entries.blocks())
             ):
                 form, self.gram = blocks.forms.penalised(blocks.primal, system.scaled.sign, {}), system.gram
             if form is None:
@@ -90,7 +90,7 @@ class Penalty(Factored):
                     inner.prefix, inner.mat_type, inner.direct and isinstance(system, VariationalSystem)
                 )
                 matrix = host.assemble()
-        self._set_up_inner(matrix, method, not (system.definite and self._symmetric), host)
+        self._set_up_inner(matrix, method, not system.definite, host)
 
     def _condenses(self) -> bool:
         system, inner, asked = self.system, self.inner_options, self.options.condense

@@ -42,8 +42,8 @@ class Reduced(Stepping):
 
     @classmethod
     def plans(cls, source: Source) -> list[Plan]:
-        blocks = source.blocks
-        if not (blocks and source.penalty and source.options.lam != 0 and blocks.B.is_cell_local):
+        blocks = source.penalty and source.blocks
+        if not (blocks and source.options.lam != 0 and blocks.B.is_cell_local):
             return []
         space, unit = blocks.linear_space, blocks.unit
         return [Plan(cls)] if space and unit is not None and cls.suits(blocks, space, unit) else []

@@ -1,24 +1,36 @@
 """Factors of the shifted system [A Bᵀ; B −M/λ], one solve with which does both lines of the step."""
 
+from contextlib import suppress
+
+import numpy as np
 from petsc4py import PETSc
 
+from petsc_ipm.errors import PC_FAILED, SolveFailure
+from petsc_ipm.linalg.arrays import dot, probe
 from petsc_ipm.preconditioners import costs
-from petsc_ipm.preconditioners.base import SMOOTH_LIMIT, Plan
+from petsc_ipm.preconditioners.base import SMOOTH_LIMIT, Plan, Traits
 from petsc_ipm.preconditioners.factored import Factored
 from petsc_ipm.preconditioners.factorisation import STABLE
 from petsc_ipm.system.algebraic import AlgebraicSystem
+from petsc_ipm.system.saddle import System
 from petsc_ipm.system.sizes import Sizes
 from petsc_ipm.system.source import Source
 
 BELOW_SHIFT = 1e-2  # M/λ is that much smaller in some rows than in a typical one
+LAST_DIGIT = 1e16  # the ratio of ρ to its natural size at which the shift is rounding, and a solve takes one step
+ABOVE_SHIFT = 1e-4  # the least pivot then, which puts off a multiplier until some u of its row has gone
+UNIQUE = 3e-6  # the least inf-sup constant, over its natural size, that then shows p to be unique
+OUTWEIGHING = 1e3  # the constraint's data over the force in that test, so that the former decide p
 
 
 class Shifted(Factored):
-    """For a system whose P would fill in."""
+    """For a P that would fill in. Only a p that is not unique needs the shift, so it first tries a slight one."""
 
     name = "the shifted system"
     system: AlgebraicSystem
     single_ratio = 1e4  # p comes from the factors too, and is not magnified afterwards
+    _needs_shift = _is_slight = False  # for some operator so far; and whether the present shift is the slight one
+    _inf_sup: float | None = None
 
     @property
     def bears_any_rho(self) -> bool:
@@ -34,15 +46,48 @@ class Shifted(Factored):
     def estimate(cls, sizes: Sizes, plan: Plan) -> costs.Cost:
         return costs.of_factors(sizes, sizes.whole, True, plan.single)
 
+    def set_up(self, system: System, plan: Plan) -> None:
+        options, inner = self.options, self.inner_options
+        is_free = inner.by_mumps and not (inner.single or options.specifies_iteration or options.tol2 or plan.single)
+        self._is_slight, self._inf_sup = is_free and not (self._needs_shift or plan.repairs), None
+        if self._is_slight and system.is_well_scaled and system.null_constant(False) is None:
+            with suppress(SolveFailure):
+                return super().set_up(system, plan)
+        self._needs_shift, self._is_slight, self._inf_sup = options.reuse != "never", False, None
+        super().set_up(system, plan)
+
+    def _penalty(self) -> tuple[float, float]:
+        if not self._is_slight:
+            return super()._penalty()
+        rho = LAST_DIGIT * self.system.scale
+        self.decide("rho", f"{rho:g}", f"p is unique, and {LAST_DIGIT:g} times its natural size leaves one step")
+        self.decide("lambda", f"{rho:g}", "it follows rho")
+        return rho, rho
+
     @property
     def least_pivot(self) -> float:
         # One that is smaller than the shift comes from a singular A, as in Maxwell's equations.
-        return min(BELOW_SHIFT / self.traits.ratio, STABLE / 2)
+        return ABOVE_SHIFT if self._is_slight else min(BELOW_SHIFT / self.traits.ratio, STABLE / 2)
+
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(inf_sup=self._inf_sup)
 
     def build(self) -> None:
         method = self._choose_method()
         with PETSc.Log.Event("IPMAssemble"):
-            matrix = self._refilled(self.system.shifted(self.lam))
+            matrix = self._refilled(self.system.shifted(self.lam, is_lumped=self._is_slight))
         # Without pivoting it loses as many digits as A + λP does, and with it none.
-        needs_digits = self.traits.ratio > SMOOTH_LIMIT or not self.options.chooses_rho
+        needs_digits = not self._is_slight and (self.traits.ratio > SMOOTH_LIMIT or not self.options.chooses_rho)
         self._set_up_inner(matrix, method, needs_digits or not self.system.definite)
+
+    def _test(self) -> float:
+        if not self._is_slight:
+            return super()._test()
+        system, balance = self.system, self.system.balance[self.system.p]
+        error, p = self.step(False).test(g := OUTWEIGHING * probe(system.comm, len(balance), 18) / balance)
+        with np.errstate(all="ignore"):  # The softest modes rule this Rayleigh quotient of the Schur complement.
+            self._inf_sup = abs(dot(system.comm, p, g)) ** 0.5 / (system.length(p) or np.inf)
+        if not self._inf_sup * system.scale**0.5 >= UNIQUE:
+            raise SolveFailure(PC_FAILED, "The multiplier is not unique.")
+        return error

@@ -47,20 +47,21 @@ class Step:
         dp = -self.rho * self.M.solve(r[self.system.p])
         return self.system.join(self.solve(r[self.system.u] - self.system.Bt(dp, self.transposed)), dp)
 
-    def error(self, has_kernel: bool) -> float:
-        """Return the inner solver's relative error in the energy of the response to a random force.
+    def test(self, g: Array | None = None) -> tuple[float, Array]:
+        """Return the inner solver's relative error in the energy of the response to a random force, and its p.
 
-        The response is mostly the softest modes. If one is a null vector, which a factorisation
-        hides behind a pivot of rounding size, the error is of order one.
+        The response is mostly the softest modes. If one is a null vector, which a factorisation hides behind a pivot
+        of rounding size, the error is of order one. `g` is a right-hand side for the constraint.
         """
         system, weights = self.system, self.system.weights
         force: Array = probe(system.comm, len(weights.row), 8) / weights.row
-        if has_kernel:
+        if system.kernel:
             force = system.apply(system.join(force * weights.row**2, 0))[system.u]
-        x = self.balanced(system.join(force, 0))
+        x = self.balanced(system.join(force, 0 if g is None else g))
         u, weighted = x[system.u], x[system.u] * weights.size
-        work, energy, size = sums(system.comm, u @ force, u @ system.apply(x)[system.u], weighted @ weighted)
-        return abs(energy / work - 1) if np.isfinite(energy) and work != 0 and size <= OVERSIZED else np.inf
+        work, energy, size = sums(system.comm, u @ force, u @ system.product(x, False)[system.u], weighted @ weighted)
+        is_sound = np.isfinite(energy) and work != 0 and size <= OVERSIZED
+        return abs(energy / work - 1) if is_sound else np.inf, x[system.p]
 
 
 class Stepping(Preconditioner):

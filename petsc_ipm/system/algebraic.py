@@ -44,7 +44,7 @@ class Entries(NamedTuple):
     fields: list[Field]
     gram: Callable[[], PETSc.Mat | None]  # M, on the rows of `is_multiplier` or on all rows
     state: State
-    blocks: FormBlocks | None = None  # if forms give them too
+    blocks: Callable[[], FormBlocks | None] = lambda: None  # if forms give them too
 
 
 class AlgebraicSystem(System):
@@ -127,18 +127,19 @@ class AlgebraicSystem(System):
         matrix.aypx(lam, self.A, DIFFERENT)
         return Augmented(matrix, shift)
 
-    def shifted(self, lam: float) -> PETSc.Mat:
-        """Return [A Bᵀ; B −(C + M/λ)] as a new matrix."""
+    def shifted(self, lam: float, is_lumped: bool = False) -> PETSc.Mat:
+        """Return [A Bᵀ; B −(C + M/λ)] as a new matrix, or that with the diagonal of M."""
+        M = matrices.diagonal_matrix(matrices.diagonal(self.M), self.comm) if is_lumped else self.M
         matrix, count = matrices.scale(self.unscaled(), self.row_scale), self.M.getLocalSize()[0]
         has_diagonal = self.definite and not anywhere(self.comm, matrices.row_lengths(self._minus_C) == 0)
-        if has_diagonal and _longest(self.M) == 1:  # This spares a merge of two patterns.
+        if has_diagonal and _longest(M) == 1:  # This spares a merge of two patterns.
             matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-            matrix.setDiagonal(as_vec(self.join(0, matrices.diagonal(self.M) / -lam), self.comm), addv=True)
+            matrix.setDiagonal(as_vec(self.join(0, matrices.diagonal(M) / -lam), self.comm), addv=True)
             return matrix
         rows = matrix.getOwnershipRange()[0] + np.flatnonzero(self.scaled.is_multiplier)
         csr = np.arange(count + 1), rows, np.ones(count)
         select = matrices.from_csr((self.M.getSizes()[0], matrix.getSizes()[1]), csr, self.comm)
-        matrix.axpy(-1 / lam, matrices.transposed(select).matMult(self.M.matMult(select)), DIFFERENT)
+        matrix.axpy(-1 / lam, matrices.transposed(select).matMult(M.matMult(select)), DIFFERENT)
         return matrix
 
     def unscaled(self) -> PETSc.Mat:

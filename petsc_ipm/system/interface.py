@@ -103,6 +103,9 @@ class Discretisation(Protocol):
     block_sizes: list[int]  # each field's unknowns at a node
     insists_on_penalty: bool  # whether the user gave one, and should hear if it is not used
 
+    def couplings(self) -> Mask:
+        """Return false for each pair of fields whose block is known to be zero."""
+
     def block(self, rows: Fields, columns: Fields) -> Form | None:
         """Return a block of the form, or None if it is zero."""
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from petsc_ipm.linalg.arrays import (
     Mask,
     MatAction,
     attached_vectors,
+    dot,
     norm,
     probe,
     spread,
@@ -30,6 +32,7 @@ State = Callable[[], Array | None]  # returns the x to which the solution is a c
 # sizes, as in a finite element matrix, and where those are a guess. A diagonal entry that stands alone in its row of A
 # may be a small one or a zero, and rows may be in other units than their columns.
 FAIR_SPREAD, FAIR_SPREAD_OF_GUESS = 1e6, 1e3
+NULL = 1e-12  # the most that K leaves of a null multiplier, relative to any other
 
 
 def _selection(mask: Mask) -> slice | Indices:
@@ -123,6 +126,24 @@ class System(ABC):
     def constant(self) -> Array | None:
         """Return the multiplier that is 1 everywhere, which may be a null one, if Q holds it."""
         return np.ones(self.split.size)[self.p]
+
+    @cached_property
+    def usual_probe(self) -> Array:
+        """A random vector for what every solve of a sequence does."""
+        return probe(self.comm, self.split.size, 21)
+
+    def length(self, p: Array) -> float:
+        """Return the norm of a multiplier in Q."""
+        return abs(dot(self.comm, p, self.gram.mult(p))) ** 0.5
+
+    def is_null(self, p: Array, transposed: bool) -> bool:
+        """Return whether K, or Kᵀ, takes a multiplier to zero."""
+        image = self.balance * self.apply(self.join(0, p), transposed)
+        return norm(self.comm, image) * self.scale**0.5 <= NULL * self.length(p)
+
+    def null_constant(self, transposed: bool) -> Array | None:
+        """Return the constant multiplier if it is a null one."""
+        return None if (p := self.constant()) is None or not self.is_null(p, transposed) else p
 
     def hold_constraint(self) -> None:  # noqa: B027
         """Ask that the next reading of K has `holds_constraint`, if its route can."""

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
 from itertools import product
 from typing import NamedTuple, TypeVar
@@ -61,7 +61,6 @@ class Source:
         self.options, self.inner, self.comm, self._hints = options, inner, K.comm.tompi4py(), hints
         self._system: System | None = None
         self._sizes: sizes.Sizes | None = None  # of its entries
-        self.blocks: FormBlocks | None = None  # if forms give them
         self.penalty: PenaltyForm | None = None  # if it is a form, as far as is known
         mat, forms = (K, None) if hints.penalty else _find_forms(K, second, dm, options, form_hints)
         chosen = _multiplier_fields(mat, options, forms) if forms and not (hints.multipliers or hints.gram) else ()
@@ -69,11 +68,11 @@ class Source:
         if forms and chosen:
             fields, gram = _fields(forms), partial(_gram_of, [forms.gram(i) for i in chosen], K.comm)
             rows = np.any([fields[i].rows for i in chosen], axis=0)
+            self.K, blocks = MatAction(mat), cache(partial(_blocks, forms, chosen))
+            self.entries = Entries(partial(_entries, mat, forms), rows, fields, gram, forms.state, blocks)
             with suppress(Unsuitable):
-                self.blocks = FormBlocks(forms, chosen)
-                self.penalty = PenaltyForm(self.blocks, options.chooses_rho)
-            self.K = MatAction(mat)
-            self.entries = Entries(partial(_entries, mat, forms), rows, fields, gram, forms.state, self.blocks)
+                if all(forms.cells(i).is_interior.all() for i in chosen) and self.blocks:
+                    self.penalty = PenaltyForm(self.blocks, options.chooses_rho)
         else:
             # Any PETSc preconditioner takes its entries from the second matrix when the first has none.
             source = K if hints.penalty else next(filter(has_entries, (K, second)), mat if forms else None)
@@ -96,6 +95,11 @@ class Source:
         is_in_second = not given and second != source and has_entries(second)
         gram = partial(_gram_in, second, rows) if is_in_second else lambda: given
         return Entries(entries, rows, fields, gram, partial(_state, second))
+
+    @property
+    def blocks(self) -> FormBlocks | None:
+        """Those of its forms, if they give them."""
+        return self.entries.blocks()
 
     def is_for(self, K: PETSc.Mat, second: PETSc.Mat) -> bool:
         """Return whether it is the source for these operators of a PC."""
@@ -166,11 +170,13 @@ def _fields(forms: Discretisation) -> list[Field]:
 
 
 def _multiplier_fields(K: PETSc.Mat, options: Options, forms: Discretisation) -> Fields:
-    if len(numbers := range(len(forms.sizes))) == 1:
-        return ()
-    # The form shows most zero blocks at no cost; the values show the rest.
-    may_couple = np.array([[forms.block((i,), (j,)) is not None for j in numbers] for i in numbers])
-    return tuple(multiplier_fields(K, _fields(forms), options, may_couple))
+    return tuple(multiplier_fields(K, _fields(forms), options, forms.couplings())) if forms.sizes[1:] else ()
+
+
+def _blocks(forms: Discretisation, fields: Fields) -> FormBlocks | None:
+    with suppress(Unsuitable):
+        return FormBlocks(forms, fields)
+    return None
 
 
 def _state(second: PETSc.Mat) -> Array | None:

@@ -36,7 +36,7 @@ class _Multiplier:
     def __init__(self, forms: Discretisation, primal: Fields, field: int) -> None:
         cells, first_row = forms.cells(field), sum(forms.sizes[i] for i in range(field) if i not in primal)
         self._M, self._minus_C = forms.gram(field), forms.block((field,), (field,))
-        if not (cells.is_interior.all() and all(form.is_cell_local for form in (self._M, self._minus_C) if form)):
+        if not all(form.is_cell_local for form in (self._M, self._minus_C) if form):
             raise Unsuitable
         self.P, self.rows = forms.penalty(primal, field), slice(first_row, first_row + forms.sizes[field])
         self._cell_rows = first_row + cell_unknowns(cells)

@@ -49,7 +49,8 @@ def test_diagonal_gives_the_scaling_unless_rows_and_columns_differ_in_units(rows
 @pytest.mark.parametrize(("wind", "method"), [(0, "cholesky"), (1, "lu")])
 @pytest.mark.parallel([1, 3])
 def test_shifted_system_is_factored_without_pivoting(wind, method):
-    solver = solved(wide(wind=wind))
+    solver = Solver(distributed(K := wide(is_enclosed=True, wind=wind)))
+    assert relative(K @ solver(b := K @ np.cos(np.arange(432) ** 2.0)), b) < 1e-12
     assert attempts_of(solver.plugin) == [("the shifted system", None)] and solver.plugin.iterations <= 4
     pc = in_use(solver).inner.ksp.pc
     assert pc.getType() == method and pc.getFactorMatrix().getMumpsInfog(13) == 0  # the pivots that were put off
@@ -87,7 +88,7 @@ def test_many_right_hand_sides_come_to_take_one_step_each(is_enclosed):
     for _ in range(20):
         x = solver(b := K @ rng.normal(size=432))
         steps.append(solver.plugin.iterations)
-    assert (steps[-5:], solver.plugin.factorisations) == (5 * [1], 2)
+    assert (steps[-5:], solver.plugin.factorisations) == (5 * [1], 1 + is_enclosed)
     assert relative(K @ x, b) < 1e-12 and relative(x, new(b)) < 1e-7
     assert relative(solver(b := K.T @ x, transposed=True), new(b, transposed=True)) < 1e-7
 

@@ -13,6 +13,7 @@ from petsc_ipm.errors import SolveFailure, Trouble
 from petsc_ipm.machine import has_single_precision, memory_at_hand
 from petsc_ipm.options import InnerOptions
 from petsc_ipm.preconditioners.factorisation import Factorisation
+from petsc_ipm.preconditioners.ordering import Ordering
 from petsc_ipm.system import sizes
 
 ITERATIVE = {"pc_ipm_inner": "iterative"}
@@ -165,12 +166,11 @@ def test_estimate_sees_a_plane_from_inside_a_cell_and_leaves_out_multipliers_tha
 def test_mumps_says_whether_its_factors_fit_before_it_makes_them():
     A = grid(16, 3)[0]
     mat, b = distributed(A), np.ones(A.shape[0])
-    solver = Factorisation(mat, InnerOptions("alone_"), "cholesky", "AMD")
+    solver = Factorisation(mat, InnerOptions("alone_"), "cholesky", Ordering("AMD"))
     with pytest.raises(SolveFailure, match="MUMPS needs 0.0\\d+ GB for the factors, and 0.002 GB is at hand") as caught:
-        solver.require_memory(2e6)
+        solver.factor(True, [], 0.0, most_bytes=2e6)
     assert caught.value.trouble is Trouble.NO_MEMORY
-    solver.require_memory(1e9)
-    solver.factor(True, [], 0.0)
+    solver.factor(True, [], 0.0, most_bytes=1e9)
     assert relative(A @ whole(solver.solve(local(b, mat), False)), b) < 1e-12
 
 

@@ -89,7 +89,8 @@ def test_lu_is_kept_once_it_was_needed():
     assert pc.inner.ksp.pc.getType() == "lu"
 
 
-@pytest.mark.parametrize(("rows", "length", "name"), [(10**4, 41, "PORD"), (10**4, 5, "AMD"), (5001, 601, "AMD")])
-def test_only_a_large_mesh_is_dissected(rows, length, name):
+@pytest.mark.parametrize(("rows", "length", "may"), [(10**4, 41, True), (3000, 41, False), (5001, 601, False)])
+def test_matrix_that_is_small_or_nearly_full_is_never_dissected(rows, length, may):
     band = sparse.diags(np.ones(length), np.arange(length) - length // 2, (rows, rows), "csr")
-    assert ordering(PETSc.Mat().createAIJ(band.shape, csr=(band.indptr, band.indices, band.data)))[0] == name
+    found = ordering(PETSc.Mat().createAIJ(band.shape, csr=(band.indptr, band.indices, band.data)))
+    assert (found.most_flops < np.inf) == may

@@ -8,6 +8,7 @@ from petsc_ipm.errors import SolveFailure
 from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.preconditioners.factorisation import Factorisation
 from petsc_ipm.preconditioners.inner import InnerSolver
+from petsc_ipm.preconditioners.ordering import Ordering
 
 
 def solved(A, b, factorisation, settings=None, transposed=False, rtol=1e-12, null_vectors=()):
@@ -15,7 +16,8 @@ def solved(A, b, factorisation, settings=None, transposed=False, rtol=1e-12, nul
     with overridden("alone_", settings or {}):
         options, kernel = InnerOptions.read("alone_"), [local(z, mat) for z in null_vectors]
         if factorisation:
-            (solver := Factorisation(mat, options, factorisation, "AMD")).factor(np.allclose(A, A.T), kernel, 0.01)
+            solver = Factorisation(mat, options, factorisation, Ordering("AMD"))
+            solver.factor(np.allclose(A, A.T), kernel, 0.01)
         else:
             (solver := InnerSolver(mat, options)).set_up(np.allclose(A, A.T), kernel)
         solver.aim(rtol, np.inf)

@@ -57,8 +57,8 @@ def test_balanced_step_satisfies_the_first_equation(lam):
 def test_error_of_a_step_is_that_of_its_inner_solver():
     saddle = Saddle.random(3)
     exact = step_on(saddle, 10.0, 10.0)
-    assert exact.error(False) < 1e-12
-    assert Step(exact.system, exact.M, lambda b: 1.2 * exact.solve(b), 10.0, 10.0).error(False) == pytest.approx(0.2)
+    assert exact.test()[0] < 1e-12
+    assert Step(exact.system, exact.M, lambda b: 1.2 * exact.solve(b), 10.0, 10.0).test()[0] == pytest.approx(0.2)
 
 
 def until(reduction, system, max_it=100):
