@@ -69,7 +69,8 @@ class MixedForm:
         self._state = state if state is not None and state.function_space() == self._W else None
         self._product = inner_product or form.appctx.get("ipm_inner_product") or l2_product
         self._given = penalty_form or form.appctx.get("ipm_penalty")
-        self.insists_on_penalty = self._given is not None and not form.appctx.get("ipm_penalty_is_tentative")
+        self.has_own_penalty = self._given is not None
+        self.insists_on_penalty = self.has_own_penalty and not form.appctx.get("ipm_penalty_is_tentative")
         self._blocks: dict[tuple[Fields, Fields], ufl.BaseForm] = {}
         self._penalties: dict[int, ufl.Form] = {}
         self._coefficients: dict[int, fd.Constant | fd.Function] = {}

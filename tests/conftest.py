@@ -3,6 +3,13 @@ import gc
 import pytest
 
 
+@pytest.fixture(autouse=True)
+def form_route(monkeypatch):
+    """Let a problem that is small enough for a dense solve take the route of a large one, until this is undone."""
+    monkeypatch.setattr("petsc_ipm.system.source.WORTH_KERNELS", 0)
+    return monkeypatch
+
+
 @pytest.fixture
 def dear_factors(monkeypatch):
     """Let a problem that is small enough for a dense solve cost what a large one does."""

@@ -61,6 +61,7 @@ class Ranking:
 
     def __init__(self) -> None:
         self._symmetric = self._is_plain = True  # as far as is known; plain is well scaled, and seemingly definite
+        self._roughness = 1.0
         self._slowness = 1.0  # multigrid's cycles over those expected: what slows one slows all
         self._unsuitable: set[tuple[Plan, bool]] = set()  # each with whether P then seemed to be a form
         self._costs: dict[Plan, Cost] = {}
@@ -87,6 +88,7 @@ class Ranking:
         if self.is_sized:
             is_native = source.inner.pc_factor_mat_solver_type == "petsc"
             sizes = source.sizes()._replace(symmetric=self._symmetric, is_native=is_native, analysis=self._analysis)
+            sizes = sizes._replace(roughness=self._roughness)
             self._costs = {plan: plan.type.estimate(sizes, plan) for plan in self._costs}
             self.is_spatial = sizes.dimension > 2
             # In space, a graph alone may misjudge the factors tenfold.
@@ -109,10 +111,11 @@ class Ranking:
 
     def learn(self, system: System) -> bool:
         """Take note of a reading, and return whether that may change the ranking."""
-        known = self._symmetric, self._is_plain
+        known = self._symmetric, self._is_plain, self._roughness
+        self._roughness = max(self._roughness, system.roughness)
         self._symmetric &= system.symmetric
         self._is_plain &= system.definite and system.is_well_scaled
-        if has_news := self.is_sized and known != (self._symmetric, self._is_plain):
+        if has_news := self.is_sized and known != (self._symmetric, self._is_plain, self._roughness):
             self._estimate()
         return has_news
 

@@ -54,8 +54,6 @@ class Stage:
         self.test = (partial(InexactTest, forcing=role.forcing) if role.forcing else StoppingTest)(
             system.scale, options.rtol, role.absolute, is_well_scaled=system.is_well_scaled
         )
-        if traits.inf_sup and not terms.is_lagged:
-            self.test.inf_sup, self.test.rate = traits.inf_sup, 1 / (1 + traits.rho * traits.inf_sup**2)
         kind, room = Refinement if traits.grade is Grade.DIRECT else Steering, partial(vectors_at_hand, system.K.mat)
         self.steering = kind(self._traits, options, self.test, bool(role.make_compatible), terms.budget, room)
         self.b, self.x, self.is_first, self.solves = b, x, role.is_first, 0

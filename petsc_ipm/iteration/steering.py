@@ -79,6 +79,8 @@ class Steering:
         self._traits, self._options, self._test, self._budget, self._room = traits, options, test, budget, room
         self.acceptance = Acceptance(test.backward_tolerance, not traits.inexactness, test.is_well_scaled)
         self.decisions: list[str] = []
+        if traits.inf_sup:
+            test.inf_sup, test.rate = traits.inf_sup, 1 / (1 + traits.rho * traits.inf_sup**2)
         self.must_step, self._limit, self.is_cheap = (
             False,
             step_limit(options, traits.grade),
@@ -206,7 +208,8 @@ class Steering:
         return rate
 
     def _observe(self, theta: complex) -> None:
-        self._test.observe(theta, self._traits.lam, (self.is_balanced and self._traits.lam) or self._traits.rho)
+        if not self._traits.inf_sup:  # or the steps show only rounding
+            self._test.observe(theta, self._traits.lam, (self.is_balanced and self._traits.lam) or self._traits.rho)
 
     def inner_tolerance(self, now: Residuals) -> float:
         """Return that of an iterative inner solver: a step's worth or, if λ magnifies no residual, what is left."""

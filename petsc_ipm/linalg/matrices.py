@@ -58,9 +58,14 @@ def row_sums(starts: Indices, entries: np.ndarray, dtype: type = float) -> np.nd
     return totals
 
 
+def pattern(mat: PETSc.Mat) -> list[Indices]:
+    """Return the row starts and the columns of this rank's entries."""
+    return list(mat.getRowIJ() if mat.getType() == "seqaij" else mat.getValuesCSR()[:2])
+
+
 def row_lengths(mat: PETSc.Mat) -> Indices:
     """Return the number of entries that each of this rank's rows stores."""
-    return np.diff((mat.getRowIJ() if mat.getType() == "seqaij" else mat.getValuesCSR())[0])
+    return np.diff(pattern(mat)[0])
 
 
 def squared_norms(mat: PETSc.Mat, columns: Array) -> Array:
@@ -82,23 +87,23 @@ def without_zeros(mat: PETSc.Mat) -> PETSc.Mat:
 
 def side_by_side(X: PETSc.Mat, Y: PETSc.Mat) -> tuple[Indices, Indices, Array, Array]:
     """Return the row starts and columns of the union of two patterns, and the entries of both matrices on it."""
-    (*pattern, x), (*other, y) = X.getValuesCSR(), Y.getValuesCSR()
-    if _differ(X, pattern, other):
+    (*one, x), (*other, y) = X.getValuesCSR(), Y.getValuesCSR()
+    if _differ(X, one, other):
         # MatAXPY ignores a zero multiple, so the patterns are merged by adding a matrix of zeros.
         merged = X.duplicate(copy=True), Y.duplicate(copy=True)
         for target, source in zip(merged, (Y, X), strict=True):
             target.axpy(1.0, source.duplicate(), DIFFERENT)
-        (*pattern, x), (*_, y) = (mat.getValuesCSR() for mat in merged)
-    return pattern[0], pattern[1], x, y
+        (*one, x), (*_, y) = (mat.getValuesCSR() for mat in merged)
+    return one[0], one[1], x, y
 
 
-def _differ(mat: PETSc.Mat, pattern: list[Indices], other: list[Indices]) -> bool:
-    return anywhere(mat.comm.tompi4py(), [not np.array_equal(*pair) for pair in zip(pattern, other, strict=True)])
+def _differ(mat: PETSc.Mat, one: list[Indices], other: list[Indices]) -> bool:
+    return anywhere(mat.comm.tompi4py(), [not np.array_equal(*pair) for pair in zip(one, other, strict=True)])
 
 
 def refill(old: PETSc.Mat | None, new: PETSc.Mat) -> PETSc.Mat:
     """Return `old` with the values of `new` if the patterns agree, so that its symbolic factorisation lives on."""
-    if old is None or "aij" not in new.getType() or _differ(new, old.getValuesCSR()[:2], new.getValuesCSR()[:2]):
+    if old is None or "aij" not in new.getType() or _differ(new, pattern(old), pattern(new)):
         return new
     new.copy(old, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     new.destroy()

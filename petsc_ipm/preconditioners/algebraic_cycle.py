@@ -16,6 +16,7 @@ from petsc_ipm.system.algebraic import AlgebraicSystem
 from petsc_ipm.system.saddle import System
 from petsc_ipm.system.sizes import Sizes
 from petsc_ipm.system.source import Source
+from petsc_ipm.system.supplied import SuppliedSystem
 
 CYCLES = 150  # the median over plain matrices, which take 55 to 450
 
@@ -31,7 +32,7 @@ class AlgebraicCycle(Triangular):
 
     @classmethod
     def read(cls, source: Source) -> System:
-        if not has_entries((system := source.read_entries()).A):
+        if isinstance(system := source.read_entries(), SuppliedSystem) and not has_entries(system.A):
             raise IPMError("Algebraic multigrid needs the entries of the matrix A given to setPenaltyOperator().")
         return system.eliminable() if isinstance(system, AlgebraicSystem) and source.options.lam else system
 

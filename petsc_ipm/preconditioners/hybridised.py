@@ -5,12 +5,17 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import PC_FAILED, SolveFailure
 from petsc_ipm.linalg.arrays import Array, anywhere, inverse
+from petsc_ipm.preconditioners import costs
+from petsc_ipm.preconditioners.base import Plan
 from petsc_ipm.preconditioners.condensation import Condensation
 from petsc_ipm.preconditioners.linear import Levels
 from petsc_ipm.preconditioners.reduced import Reduced
 from petsc_ipm.system.assembly import all_matrices, shares, summed
 from petsc_ipm.system.forms import FormBlocks
 from petsc_ipm.system.interface import LinearSpace, Unsuitable
+from petsc_ipm.system.sizes import Sizes
+
+ROUGHNESS_POWER = 4  # gives the cycles to a factor of two, for random permeabilities over four to six decades
 
 
 class Hybridised(Reduced):
@@ -21,6 +26,10 @@ class Hybridised(Reduced):
     """
 
     name, cycles = "multigrid on the hybridised system", 22
+
+    @classmethod
+    def estimate(cls, sizes: Sizes, plan: Plan) -> costs.Cost:
+        return costs.of_cycles(sizes, sizes.augmented, cls.cycles * sizes.roughness**ROUGHNESS_POWER)
 
     @classmethod
     def suits(cls, blocks: FormBlocks, space: LinearSpace, unit: Array) -> bool:

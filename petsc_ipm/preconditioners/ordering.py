@@ -11,8 +11,8 @@ from petsc_ipm.linalg.arrays import largest
 from petsc_ipm.options import InnerOptions
 
 LARGE, FULL = 5000, 0.1  # rows, and a density: PORD aborts on a nearly full matrix, which a small one may be
-# PORD takes as long as 100,000 flops for each row, and saves half of those that minimum degree leaves.
-DISSECTION_FLOPS = 2e5
+# The flops for each row from which PORD saves what it costs. Short rows have few twins to merge, which slows it.
+DISSECTION_FLOPS, SHORT_DISSECTION_FLOPS = 1e5, 2.5e5
 DENSE_ROW = 10  # times the root of the rows, as in Amestoy, Davis and Duff's AMD: other orderings take quadratic time
 SHORT_ROWS = 8  # entries: MUMPS's fronts are then so small that its solves take four to ten times as long as CHOLMOD's
 
@@ -38,7 +38,8 @@ def ordering(matrix: PETSc.Mat) -> Ordering:
         longest = largest(matrix.comm.tompi4py(), matrices.row_lengths(matrix))
         if longest > DENSE_ROW * max(rows**0.5, length):
             return Ordering("QAMD", f"one of the matrix's {rows} rows has {longest:.0f} entries")
-    return Ordering("AMF", "nested dissection would cost more than it saves", DISSECTION_FLOPS * rows)
+    price = SHORT_DISSECTION_FLOPS if length < 2 * SHORT_ROWS else DISSECTION_FLOPS
+    return Ordering("AMF", "nested dissection would cost more than it saves", price * rows)
 
 
 def for_definite(matrix: PETSc.Mat, options: InnerOptions) -> InnerOptions:

@@ -45,6 +45,7 @@ class Entries(NamedTuple):
     gram: Callable[[], PETSc.Mat | None]  # M, on the rows of `is_multiplier` or on all rows
     state: State
     blocks: Callable[[], FormBlocks | None] = lambda: None  # if forms give them too
+    is_discontinuous: bool = False  # whether those show the multipliers to be
 
 
 class AlgebraicSystem(System):
@@ -55,7 +56,7 @@ class AlgebraicSystem(System):
         require_finite(comm, matrix.norm(PETSc.NormType.INFINITY))
         self.scaled = scaled = equilibrate(matrix, entries.is_multiplier)
         self.route = f"algebraic, from the entries of K, scaled by {scaled.method}"
-        self.A, Bt, B, self._minus_C = scaled.blocks
+        A, Bt, B, self._minus_C = scaled.blocks
         self.lower, self._upper = MatAction(B), MatAction(Bt)
         self.schur_diagonal = schur = fill_zeros(comm, scaled.schur)
         M = self._given_gram(matrix, scaled.is_multiplier) or matrices.diagonal_matrix(schur, comm)
@@ -69,8 +70,19 @@ class AlgebraicSystem(System):
         self.units = scaled.split.join(scaled.stiffness, schur) ** -0.5  # that bring the pivots to about one
         gram = gram_from_matrix(self.M)
         super().__init__(K, scaled.split, scaled.row_scale, gram, scaled.weights, scale, entries.state)
-        self.has_sparse_penalty = is_cheap_to_eliminate(_longest(self.A), _longest(B)) and self.can_eliminate
+        self.has_sparse_penalty = is_cheap_to_eliminate(_longest(A), _longest(B)) and self.can_eliminate
         self._whole = None if self.has_sparse_penalty else MatAction(matrix)  # which may be a copy
+        if not self.has_sparse_penalty:
+            A.destroy()
+
+    def take_A(self) -> PETSc.Mat:
+        """Return A as a matrix that the caller owns. Only K is kept, and A cut from it again if need be."""
+        if (A := self.scaled.blocks[0]).handle:
+            self.scaled.blocks[0] = PETSc.Mat()
+            return A
+        K = self._whole.mat if self._whole else self.entries.matrix()
+        rows = matrices.index_set(K, ~self.scaled.is_multiplier)
+        return matrices.scale(K.createSubMatrix(rows, rows), self.row_scale[self.u])
 
     def _given_gram(self, K: PETSc.Mat, is_multiplier: Mask) -> PETSc.Mat | None:
         """Return the user's M on these rows."""
@@ -92,6 +104,10 @@ class AlgebraicSystem(System):
     def product(self, x: Array, transposed: bool) -> Array:
         K = self._whole or self.K
         return K(self.row_scale * x, True) if transposed else self.row_scale * K(x)
+
+    def _nearest_singular(self) -> float:
+        blocks = self.entries.blocks() if self.entries.is_discontinuous and not self._has_corner else None
+        return blocks.nearest_singular(blocks.fields) if blocks else np.inf
 
     def _block_shift(self, lam: float) -> BlockGram | None:
         """Return M + λC, if it is block diagonal and positive definite."""
@@ -120,11 +136,12 @@ class AlgebraicSystem(System):
 
     def augmented(self, lam: float) -> Augmented:
         if not lam:
-            return Augmented(self.A.duplicate(copy=True), self.gram)
+            return Augmented(self.take_A(), self.gram)
         if (shift := self._block_shift(lam)) is None:
             raise Unsuitable
         matrix = self._upper.mat.matMult(shift.inverse_matrix().matMult(self.lower.mat))
-        matrix.aypx(lam, self.A, DIFFERENT)
+        matrix.aypx(lam, A := self.take_A(), PETSc.Mat.Structure.UNKNOWN)
+        A.destroy()
         return Augmented(matrix, shift)
 
     def shifted(self, lam: float, is_lumped: bool = False) -> PETSc.Mat:

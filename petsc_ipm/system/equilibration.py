@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import IPMError
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, inverse, probe, spread
+from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, inverse, power_of_two, probe, spread
 from petsc_ipm.linalg.pairs import Pairs
 from petsc_ipm.system.pivots import PINNED, pivots, row_factors
 from petsc_ipm.system.saddle import FAIR_SPREAD, FAIR_SPREAD_OF_GUESS, Split
@@ -95,10 +95,9 @@ def _by_diagonal(K: PETSc.Mat, candidates: Mask) -> Rows | None:
     if anywhere(comm, free == 0) or not anywhere(comm, free) or spread(comm, free) > PLAIN_SPREAD:
         return None
     A, _, B, _ = blocks = _blocks(K, ~u)
-    (starts, _, entries), fixed = A.getValuesCSR(), is_alone[u]
-    is_loose = matrices.row_sums(starts, entries != 0) == 1
     # Under strong convection a row is far larger than its diagonal entry.
-    size = diagonal[u] * matrices.row_sums(starts, (entries / np.repeat(diagonal[u], np.diff(starts))) ** 2) ** 0.5
+    (size, counts), fixed = _row_norms(A, diagonal[u]), is_alone[u]
+    is_loose = counts == 1
     # Rounding makes a huge diagonal entry seem alone, and a huge one of C pins its multiplier.
     has_huge = anywhere(comm, fixed & ~is_loose) or _has_pinned(B, ~fixed / size**0.5, diagonal[~u])
     if has_huge or spread(comm, size[~fixed]) > PLAIN_SPREAD:
@@ -106,6 +105,15 @@ def _by_diagonal(K: PETSc.Mat, candidates: Mask) -> Rows | None:
         return None
     fair = FAIR_SPREAD_OF_GUESS if anywhere(comm, is_loose & ~fixed) else FAIR_SPREAD
     return Rows(~u, blocks, size, fixed, fixed, 1.0, fair)
+
+
+def _row_norms(A: PETSc.Mat, rough: Array) -> tuple[Array, Array]:
+    """Return those of a matrix, given their rough size, with each row's count of entries that are not zero."""
+    units = power_of_two(rough)
+    starts, entries = matrices.scale(A, 1 / units).getValuesCSR()[::2]
+    matrices.scale(A, units)
+    norms = units * matrices.row_sums(starts, np.square(entries, out=entries)) ** 0.5
+    return norms, matrices.row_sums(starts, np.sign(entries, out=entries))
 
 
 def _has_pinned(B: PETSc.Mat, weights: Array, corner: Array) -> bool:
@@ -144,6 +152,7 @@ def _match_rows(B: PETSc.Mat, Bt: PETSc.Mat, corner: Array, weights: Array) -> t
     """
     blocks = matrices.scaled(B, columns=weights), matrices.scale(matrices.transposed(Bt), columns=weights)
     starts, _, x, y = matrices.side_by_side(*blocks)
+    _destroy(list(blocks))
     lower, mixed, upper = (matrices.row_sums(starts, left * right) for left, right in ((x, x), (x, y), (y, y)))
     with np.errstate(divide="ignore", invalid="ignore"):
         cosine = np.abs(mixed) / np.sqrt(lower) / np.sqrt(upper)
@@ -152,5 +161,4 @@ def _match_rows(B: PETSc.Mat, Bt: PETSc.Mat, corner: Array, weights: Array) -> t
     factors = np.copysign(
         np.where((lower > 0) & (upper > 0), factors, 1.0), np.where(cosine > PARALLEL, mixed, mixed - corner)
     )
-    _destroy(list(blocks))
     return factors, np.maximum(upper, np.abs(factors * corner)), not anywhere(B.comm.tompi4py(), cosine <= PARALLEL)

@@ -1,5 +1,6 @@
 """The blocks of a mixed form, which both routes from forms start with."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
 
@@ -56,6 +57,10 @@ class FormBlocks:
     def mass_and_corner(self) -> tuple[Form, Form | None]:
         """The forms of a pair's M and −C; the latter may be None."""
         return self.forms.gram(self.fields[0]), self.forms.block(self.fields, self.fields)
+
+    def nearest_singular(self, fields: Iterable[int]) -> float:
+        """Return the angle by which the mesh misses a vertex that is singular for one of these multipliers."""
+        return min((self.forms.nearest_singular(self.primal, i, self.fixed) for i in fields), default=np.inf)
 
     def read(self, K: MatAction) -> tuple[float, bool, Array, Weights]:
         """Return the sign of A, whether it seems definite, the size of its diagonal, and the norms from that.

@@ -101,7 +101,8 @@ class Discretisation(Protocol):
     names: list[str | None]  # of the fields
     sizes: list[int]  # this rank's unknowns in each field
     block_sizes: list[int]  # each field's unknowns at a node
-    insists_on_penalty: bool  # whether the user gave one, and should hear if it is not used
+    has_own_penalty: bool  # whether one was given
+    insists_on_penalty: bool  # whether the user should hear if that is not used
 
     def couplings(self) -> Mask:
         """Return false for each pair of fields whose block is known to be zero."""

@@ -79,7 +79,9 @@ class System(ABC):
     split_is_sure = True  # if not, a singular A + λP may only mean that a multiplier was overlooked
     fair_spread = FAIR_SPREAD  # less if the equilibration is partly a guess
     weighted = False  # whether M follows the local size of A
+    roughness = 1.0  # the typical factor by which that size differs between a cell and its neighbours, if known
     holds_constraint = True  # whether `B` and `Bt` keep the values that were read
+    _angle: float | None = None
 
     def __init__(
         self, K: MatAction, split: Split, row_scale: Array, gram: Gram, weights: Weights, scale: float, state: State
@@ -150,6 +152,10 @@ class System(ABC):
 
     def nearest_singular(self) -> float:
         """Return the angle by which the mesh misses a singular vertex, if that is known."""
+        self._angle = self._angle or self._nearest_singular()
+        return self._angle
+
+    def _nearest_singular(self) -> float:
         return np.inf
 
     def kernel_of(self, K: PETSc.Mat) -> list[Array]:
@@ -167,7 +173,9 @@ class System(ABC):
     def change(self, K: MatAction) -> Change:
         """Return how an operator differs from the one that was read."""
         x = self._fingerprint.x
-        return self._fingerprint.compare(self.row_scale * K(x), lambda: self.Bt(x[self.p]))
+        change = self._fingerprint.compare(self.row_scale * K(x), lambda: self.Bt(x[self.p]))
+        self._angle = None if change.in_constraint else self._angle
+        return change
 
     def has_changed(self, K: MatAction | None = None) -> bool:
         """Return whether an operator, by default `K`, differs by more than rounding."""

@@ -32,6 +32,8 @@ Route = TypeVar("Route", bound=System)
 # A back end is loaded only if the program has imported its library. Its `find(K, dm, prefix, has_entries, **hints)`
 # returns the `Discretisation` behind K, or None.
 BACK_ENDS = {"firedrake": "firedrake_glue.discretisation"}
+# Unknowns. For fewer, the ten small forms around a penalty form take longer to load than K does to assemble and factor.
+WORTH_KERNELS = 10_000
 
 
 class Hints(NamedTuple):
@@ -69,9 +71,10 @@ class Source:
             fields, gram = _fields(forms), partial(_gram_of, [forms.gram(i) for i in chosen], K.comm)
             rows = np.any([fields[i].rows for i in chosen], axis=0)
             self.K, blocks = MatAction(mat), cache(partial(_blocks, forms, chosen))
-            self.entries = Entries(partial(_entries, mat, forms), rows, fields, gram, forms.state, blocks)
+            is_local = _is_discontinuous(forms, chosen)
+            self.entries = Entries(partial(_entries, mat, forms), rows, fields, gram, forms.state, blocks, is_local)
             with suppress(Unsuitable):
-                if all(forms.cells(i).is_interior.all() for i in chosen) and self.blocks:
+                if is_local and self._prefers_form(forms) and self.blocks:
                     self.penalty = PenaltyForm(self.blocks, options.chooses_rho)
         else:
             # Any PETSc preconditioner takes its entries from the second matrix when the first has none.
@@ -83,6 +86,17 @@ class Source:
                     "assembled preconditioning matrix."
                 )
             self.K, self.entries = MatAction(source), self._find_entries(pc, source, forms)
+
+    def _prefers_form(self, forms: Discretisation) -> bool:
+        """Return whether a penalty form would be worth its kernels, or may be what the user counts on."""
+        options, inner = self.options, self.inner
+        is_steered = options.specifies_iteration or (options.inner, options.condense, options.tol2) != (
+            "auto",
+            None,
+            None,
+        )
+        is_asked = is_steered or forms.has_own_penalty or bool(inner.given)
+        return is_asked or not inner.pivots or self.K.mat.getSize()[0] >= WORTH_KERNELS
 
     def _find_entries(self, pc: PETSc.PC, source: PETSc.Mat, forms: Discretisation | None) -> Entries:
         (K, second), hints, entries = pc.getOperators(), self._hints, partial(_entries, source, forms)
@@ -171,6 +185,12 @@ def _fields(forms: Discretisation) -> list[Field]:
 
 def _multiplier_fields(K: PETSc.Mat, options: Options, forms: Discretisation) -> Fields:
     return tuple(multiplier_fields(K, _fields(forms), options, forms.couplings())) if forms.sizes[1:] else ()
+
+
+def _is_discontinuous(forms: Discretisation, fields: Fields) -> bool:
+    with suppress(Unsuitable):
+        return all(forms.cells(i).is_interior.all() for i in fields)
+    return False
 
 
 def _blocks(forms: Discretisation, fields: Fields) -> FormBlocks | None:

@@ -3,10 +3,9 @@
 import numpy as np
 from mpi4py import MPI
 
-from petsc_ipm.linalg.arrays import Array, MatAction, anywhere, largest, probe, sums
+from petsc_ipm.linalg.arrays import Array, MatAction, anywhere, largest, probe, sums, typical
 from petsc_ipm.linalg.gram import BlockGram, Blocks
-from petsc_ipm.system.assembly import all_matrices, cell_means, cell_unknowns
-from petsc_ipm.system.fingerprint import Change
+from petsc_ipm.system.assembly import all_matrices, averaged, cell_means, cell_unknowns
 from petsc_ipm.system.forms import FormBlocks
 from petsc_ipm.system.interface import Discretisation, Fields, Form, Unsuitable
 from petsc_ipm.system.saddle import System
@@ -96,7 +95,6 @@ class VariationalSystem(System):
         self.factors = factors
         self.holds_constraint = penalty.holds_constraint
         self._held = MatAction(blocks.B.matrix()) if self.holds_constraint else None
-        self._angle: float | None = None
         penalty_diagonals = [multiplier.P.diagonal() for multiplier in multipliers]
         self._weigh(K, diagonal, penalty_diagonals)
         if not self.symmetric and self.primal_gain > CONVECTIVE_GAIN:
@@ -112,6 +110,7 @@ class VariationalSystem(System):
         scale, local = natural_scale(comm, self.penalty_ratios, penalty.may_weight)
         self._shares = np.split(np.ones(len(self.penalty_ratios)) if local is None else local, len(ratios))
         self.weighted, self.smooth_scale = local is not None, 0.0
+        self.roughness = self._roughness(comm) if self.weighted else 1.0
         if (v := penalty.smooth) is not None and local is None:
             # For a mass matrix, this is (L/h)² times what the diagonals show.
             energy, square = sums(comm, v @ blocks.A(v), v @ penalty(v))
@@ -120,6 +119,10 @@ class VariationalSystem(System):
         row_scale = blocks.split.join(np.where(free, self.sign, 1.0), self.factors)
         weights = Weights.of(comm, np.where(free, stiffness, 1.0), blocks.fixed)
         super().__init__(K, blocks.split, row_scale, gram, weights, scale, blocks.forms.state)
+
+    def _roughness(self, comm: MPI.Comm) -> float:
+        cells, logs = self.blocks.cells, np.log(self._shares[0])
+        return typical(comm, np.exp(np.abs(cell_means(cells, averaged(cells, logs[:, None])) - logs)))
 
     def _cell_means(self, ratios: Array) -> Array:
         """Return their mean on each cell, in the stiffest field that the cell constrains."""
@@ -159,15 +162,6 @@ class VariationalSystem(System):
     def hold_constraint(self) -> None:
         self.penalty.holds_constraint = True
 
-    def change(self, K: MatAction) -> Change:
-        if (change := super().change(K)).in_constraint:
-            self._angle = None
-        return change
-
-    def nearest_singular(self) -> float:
-        if self._angle is None:
-            blocks = self.blocks
-            exact = [i for i, c in zip(blocks.fields, self._compliances, strict=True) if not anywhere(self.comm, c)]
-            angles = [blocks.forms.nearest_singular(blocks.primal, i, blocks.fixed) for i in exact]
-            self._angle = min(angles, default=np.inf)
-        return self._angle
+    def _nearest_singular(self) -> float:
+        pairs = zip(self.blocks.fields, self._compliances, strict=True)
+        return self.blocks.nearest_singular([i for i, c in pairs if not anywhere(self.comm, c)])

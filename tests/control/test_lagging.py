@@ -81,3 +81,15 @@ def test_factors_are_expected_to_serve_as_many_solves_as_they_would_have(cost, c
         lagging.note(change, False)
         lagging.close()
     assert lagging.horizon == horizon
+
+
+@pytest.mark.parametrize(("change", "is_tried"), [(1e-2, False), (6e-3, False), (4e-3, True)])
+def test_old_factors_are_not_tried_again_on_a_change_for_which_they_were_too_dear(change, is_tried):
+    lagging = account(cost=8)
+    lagging.record(1)
+    lagging.note(1e-2, False)
+    lagging.record(12)
+    lagging.close()
+    lagging.start(8)
+    lagging.note(change, False)
+    assert (lagging.objection() is None) == is_tried

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from dense import attempts_of, plugin_of, view_of, warns
 from firedrake import *
-from mixed import field_on, scott_vogelius, stokes, taylor_hood
+from mixed import Mixed, field_on, random_function, scott_vogelius, stokes, taylor_hood
 
 import petscrc
 
@@ -80,7 +80,7 @@ def test_indefinite_a_falls_back_within_the_solve_and_stays_direct(dear_factors,
     assert attempts_of(plugin) == [(CYCLE, "too dear"), (SINGLE, None)]
     assert choice_of(problem.last, tmp_path) == f"{SINGLE}, as {CYCLE} was left"
     assert plugin.iterations > 40
-    mass.assign(-2000.0)
+    mass.assign(-4000.0)
     problem.w.zero()
     problem.last.solve()
     assert (plugin.iterations < 10, max(problem.errors()) < 1e-8) == (True, True)
@@ -116,3 +116,15 @@ def test_single_precision_where_it_pays_and_double_where_it_fails(nu, choice, de
     assert choice_of(problem.last, tmp_path).startswith(choice)
     assert max(problem.errors()) < 1e-8
     assert plugin.iterations <= 7
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize(("is_rough", "choice"), [(False, "multigrid on the hybridised"), (True, "the penalty step")])
+def test_permeability_that_jumps_from_cell_to_cell_is_not_tried_on_multigrid(is_rough, choice, dear_factors):
+    mesh = UnitSquareMesh(12, 12)
+    W = FunctionSpace(mesh, "RT", 1) * (Q := FunctionSpace(mesh, "DG", 0))
+    (u, p), (v, q), share = TrialFunctions(W), TestFunctions(W), RandomGenerator(PCG64(seed=0)).uniform(Q)
+    drag = Function(Q).interpolate(10 ** (6 * (share if is_rough else SpatialCoordinate(mesh)[0])))
+    problem = Mixed((drag * inner(u, v) - p * div(v) - q * div(u)) * dx, random_function(Q) * q * dx)
+    assert attempts_of(problem.solve())[0][0].startswith(choice)
+    assert max(problem.errors_in_general()) < 1e-7

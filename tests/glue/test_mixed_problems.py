@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 from dense import PC, relative, view_of, warns
 from firedrake import *
+from firedrake.formmanipulation import ExtractSubBlock
 from mixed import Mixed, darcy, random_function, scott_vogelius, stokes, vector
+from ufl.algorithms import expand_derivatives
 
+from firedrake_glue.coupling import couplings
 from petsc_ipm import IPMPC, IPMWarning
 
 FORM, ALGEBRAIC = "one form on V", "algebraic"
@@ -206,12 +209,22 @@ CASES = {
 
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("case", CASES)
-def test_problem_matches_dense_solve_on_its_route(case, tmp_path):
+def test_problem_matches_dense_solve_on_its_route(case, form_route, tmp_path):
     build, route = CASES[case]
     problem = build()
-    assert problem.solve().iterations <= 5
-    assert max(problem.errors_in_general()) < 1e-8
-    assert f"route: {route}" in view_of(problem.last.snes.ksp, tmp_path)
+    for expected in dict.fromkeys([route, ALGEBRAIC]):  # that of a large problem, and of a small one
+        assert problem.solve().iterations <= 5
+        assert max(problem.errors_in_general()) < 1e-8
+        assert f"route: {expected}" in view_of(problem.last.snes.ksp, tmp_path)
+        form_route.undo()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_one_pass_over_the_form_finds_its_blocks(case):
+    form = expand_derivatives(CASES[case][0]().a)
+    fields = range(len(form.arguments()[0].function_space()))
+    blocks = [[not ExtractSubBlock().split(form, (i, j)).empty() for j in fields] for i in fields]
+    assert couplings(form).tolist() == blocks
 
 
 @pytest.mark.parallel([1, 3])

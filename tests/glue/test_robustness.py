@@ -47,7 +47,11 @@ def test_nearly_singular_vertex_with_boundary_data(delta):
 
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("delta", [1e-8, 1e-10, 1e-12])
-def test_vertex_that_smooth_data_hide_is_found_in_the_mesh_and_can_be_moved(delta):
+@pytest.mark.parametrize("is_small", [False, True])
+def test_vertex_that_smooth_data_hide_is_found_in_the_mesh_and_can_be_moved(delta, is_small, form_route):
+    if is_small:
+        form_route.undo()
+
     def flow(delta):
         W = scott_vogelius(four_triangles(delta))
         return stokes(

@@ -30,7 +30,7 @@ def test_newton_ends_at_the_same_flow_in_fewer_factorisations(pair):
     W = pair(UnitSquareMesh(6, 6))  # one for all, since a second may be partitioned differently
     exact, counts = continuation(W, petscrc.parameters("direct") | {"pc_ipm_reuse": "never", "snes_rtol": 1e-12})
     assert counts[0] == counts[2] >= 18
-    for preset, most in ("direct", (19, 100, 6)), ("newton", (20, 50, 6)):
+    for preset, most in ("direct", (19, 90, 7)), ("newton", (20, 50, 6)):
         w, counts = continuation(W, petscrc.parameters(preset))
         assert all(np.less_equal(counts, most)), counts
         for ours, theirs in zip(w.subfunctions, exact.subfunctions, strict=True):

@@ -177,3 +177,10 @@ def test_preassembled_matrix_takes_the_fast_route(W, tmp_path):
     solver.solve(problem.w, assemble(problem.L))
     assert max(problem.errors()) < 1e-8
     assert "route: one form on V" in view_of(solver.ksp, tmp_path)
+
+
+@pytest.mark.parametrize("options", [{"pc_ipm_inner": "direct"}, {"pc_ipm_rho": 1e4}, {"ipm_pc_type": "lu"}], ids=str)
+def test_small_problem_keeps_its_penalty_form_under_options_of_ones_own(W, options, form_route, tmp_path):
+    form_route.undo()
+    (problem := stokes(W)).solve(options)
+    assert "route: one form on V" in view_of(problem.last.snes.ksp, tmp_path)

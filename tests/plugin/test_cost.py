@@ -56,6 +56,51 @@ def test_shifted_system_is_factored_without_pivoting(wind, method):
     assert pc.getType() == method and pc.getFactorMatrix().getMumpsInfog(13) == 0  # the pivots that were put off
 
 
+def control_problem(n):
+    """The source of Poisson's equation that best meets a target. Its inf-sup constant falls as 1/n²."""
+    line = sparse.diags([-1.0, 2, -1], [-1, 0, 1], (n, n))
+    smoothed = sparse.kronsum(line, line) @ sparse.diags(1 / (1 + np.arange(9.0)) ** 4, np.arange(9), (n * n, n * n))
+    return saddle_matrix(sparse.eye(2 * n * n), sparse.hstack([smoothed, -sparse.eye(n * n) / n**2]))
+
+
+@pytest.mark.parametrize("K", [wide(), wide(wind=1.0), control_problem(60)], ids=["flow", "wind", "control"])
+@pytest.mark.parallel([1, 3])
+def test_unique_p_takes_a_step_or_two_however_small_the_inf_sup_constant(K):
+    solver = solved(K)
+    assert attempts_of(solver.plugin) == [("the shifted system", None)] and solver.plugin.iterations <= 2
+
+
+@pytest.mark.parametrize("least", [1e-2, 1e-4])
+@pytest.mark.parallel([1, 3])
+def test_inf_sup_constant_is_estimated_although_one_step_shows_no_rate(least):
+    saddle, (U, _, V) = Saddle.random(0, n=60, m=30), np.linalg.svd(np.random.default_rng(1).normal(size=(30, 60)), 0)
+    saddle.B = U * np.r_[np.ones(29), least] @ V
+    (solver := saddle.solver())(saddle.b)
+    assert solver.plugin.iterations <= 2
+    assert 0.99 < solver.plugin.inf_sup / saddle.singular_values()[0] < 1.5
+
+
+@pytest.mark.parallel([1, 3])
+def test_null_multiplier_that_is_not_constant_brings_the_shift_back_for_good():
+    PETSc.Log.begin()
+    saddle, factored = Saddle.random(0, n=60, m=30, rank=29), PETSc.Log.Event("IPMFactor")
+    solver, counts = saddle.solver(), [factored.getPerfInfo()["count"]]
+    for _ in range(2):
+        assert max(map(relative, saddle.split(solver(saddle.b)), saddle.solve())) < 1e-8
+        counts.append(factored.getPerfInfo()["count"])
+        saddle.A *= 10
+        as_mat(saddle.K).copy(solver.K)
+    assert np.diff(counts).tolist() == [2, 1]
+
+
+@pytest.mark.parametrize(("cells", "dimension", "name"), [(60, 2, "AMF"), (20, 3, "PORD")])
+@pytest.mark.parallel([1, 3])
+def test_nested_dissection_only_where_the_analysis_shows_that_it_pays(cells, dimension, name):
+    A, B = grid(cells, dimension)
+    solver = solved(saddle_matrix(A, B), {"ipm_pc_factor_mat_solver_type": "mumps"})
+    assert in_use(solver).decisions["default ordering"].startswith(name)
+
+
 def test_one_step_at_a_large_rho_of_ones_own_keeps_its_digits():
     K, exact = wide(), np.cos(np.arange(432) ** 2.0)
     x = Solver(distributed(K), {"pc_ipm_rho": 1e9, "pc_ipm_its": 1})(K @ exact)

@@ -173,7 +173,7 @@ def with_inf_sup(least):
 @pytest.mark.parametrize("reuse", ["auto", "never"])
 @pytest.mark.parallel([1, 3])
 def test_raised_rho_outlives_its_operator_only_if_solves_may_lean_on_each_other(reuse):
-    (slow, b), (healthy, _) = with_inf_sup(5e-7), with_inf_sup(0.5)
+    (slow, b), (healthy, _) = with_inf_sup(1.5e-7), with_inf_sup(0.5)
     solver, new = Solver(slow, {"pc_ipm_reuse": reuse}), Solver(healthy)
     solver(b), new(b)
     assert attempts_of(solver.plugin)[-1] == ("the shifted system (a larger rho)", None)

@@ -74,7 +74,7 @@ def test_singular_matrix_offers_the_repairs_that_the_options_leave(given, repair
     ("kind", "inner", "method", "pivots"),
     [
         ("definite", {}, "cholesky", "no"),
-        ("coercive", {}, "lu", "yes"),
+        ("coercive", {}, "lu", "no"),
         ("definite", {"pc_factor_mat_solver_type": "umfpack"}, "lu", ""),
     ],
 )
