@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.control.lagging import Lagging
+from petsc_ipm.control.lagging import LARGEST_CHANGE, Lagging
 from petsc_ipm.iteration.guess import History
 from petsc_ipm.linalg.arrays import MatAction, anywhere
 from petsc_ipm.linalg.entries import has_entries
@@ -42,6 +42,7 @@ class Holdings:
         self.solves_stand_in = False  # whether the second matrix is solved with, as K is too rough for that
         self._adopted: System | None = None
         self._differs, self._layout = False, tuple[object, ...]()
+        self._drift = 0.0  # of the operator since it was last scaled
         self.forget()
 
     def forget(self) -> None:
@@ -122,11 +123,18 @@ class Holdings:
         """Have the operator read again. Its multipliers and boundary nodes are found anew if those may have moved."""
         self.drop(Grade.DIRECT)
         if self.source and self.source.is_for(operators.K, operators.second) and not self.change.is_refixed:
-            self.source.outdate()
+            self.source.outdate(self._keeps_scaling())
         else:
             self.source = None
             self.drop(Grade.EXACT, is_large)
         self.is_ready, self.is_outdated, self.change = False, False, Change()
+
+    def _keeps_scaling(self) -> bool:
+        """Return whether the last scaling may serve again: as for old factors, but with the changes added up."""
+        pc, drift = self.main if self.is_ready else None, self._drift + self.change.size
+        may = pc and pc.system.is_well_scaled and not (self._lagging.refusal or self.change.in_constraint)
+        self._drift = drift if (keeps := bool(may) and drift <= LARGEST_CHANGE) else 0.0
+        return keeps
 
     def drop(self, grade: Grade, is_large: bool = False) -> None:
         """Free the preconditioner that one of this grade would replace."""

@@ -101,10 +101,17 @@ def _differ(mat: PETSc.Mat, one: list[Indices], other: list[Indices]) -> bool:
     return anywhere(mat.comm.tompi4py(), [not np.array_equal(*pair) for pair in zip(one, other, strict=True)])
 
 
-def refill(old: PETSc.Mat | None, new: PETSc.Mat) -> PETSc.Mat:
-    """Return `old` with the values of `new` if the patterns agree, so that its symbolic factorisation lives on."""
+def copy_into(old: PETSc.Mat | None, new: PETSc.Mat) -> bool:
+    """Give `old` the values of `new` if their patterns agree, and return whether they do."""
     if old is None or "aij" not in new.getType() or _differ(new, pattern(old), pattern(new)):
-        return new
+        return False
     new.copy(old, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    return True
+
+
+def refill(old: PETSc.Mat | None, new: PETSc.Mat) -> PETSc.Mat:
+    """Return `old` in place of `new` if it can take its values, so that its symbolic factorisation lives on."""
+    if old is new or not copy_into(old, new):
+        return new
     new.destroy()
     return old

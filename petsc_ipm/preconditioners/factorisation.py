@@ -54,7 +54,7 @@ class Factorisation(InnerSolver):
     def __init__(
         self, matrix: PETSc.Mat, options: InnerOptions, method: str, ordering: Ordering, host: Operator | None = None
     ) -> None:
-        self.method, self.ordering, self._flops = method, ordering, 0.0
+        self.method, self.ordering = method, ordering
         self._settings: dict[str, object] = {"pc_precision": "single"} if options.single else {}
         super().__init__(matrix, options, host)
 
@@ -106,9 +106,8 @@ class Factorisation(InnerSolver):
         if self.ordering.most_flops == most_bytes == inf:
             return None
         found = self.analyse()
-        self._flops += found.flops
-        if self._flops > self.ordering.most_flops and not given(f"mat_mumps_icntl_{_ORDERING}"):
-            self.ordering = Ordering("PORD", f"minimum degree leaves {self._flops:.0e} flops")
+        if found.flops > self.ordering.most_flops and not given(f"mat_mumps_icntl_{_ORDERING}"):
+            self.ordering = Ordering("PORD", f"minimum degree leaves {found.flops:.0e} flops")
             self._renew()
             return self._plan(threshold, most_bytes)
         if found.bytes > most_bytes:

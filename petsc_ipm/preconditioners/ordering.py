@@ -22,7 +22,7 @@ class Ordering(NamedTuple):
 
     name: str
     reason: str = ""
-    most_flops: float = inf  # over all factorisations, beyond which nested dissection would have paid
+    most_flops: float = inf  # beyond which nested dissection pays
 
 
 def _mean_length(matrix: PETSc.Mat) -> float:

@@ -76,7 +76,7 @@ class Shifted(Factored):
     def build(self) -> None:
         method = self._choose_method()
         with PETSc.Log.Event("IPMAssemble"):
-            matrix = self._refilled(self.system.shifted(self.lam, is_lumped=self._is_slight))
+            matrix = self._refilled(self.system.shifted(self.lam, self._is_slight, self._matrix))
         # Without pivoting it loses as many digits as A + λP does, and with it none.
         needs_digits = not self._is_slight and (self.traits.ratio > SMOOTH_LIMIT or not self.options.chooses_rho)
         self._set_up_inner(matrix, method, needs_digits or not self.system.definite)

@@ -24,6 +24,7 @@ from petsc_ipm.system.scaling import natural_scale, require_finite
 # Elimination joins all the unknowns in a row of B. That is cheap for a short row, or if A nearly joins them already.
 SHORT_ROW, SHARE_OF_A = 16, 0.75
 JOINED_ROWS = 2  # the rows of B in one cell may each lack some of the cell's unknowns
+NEAR = 0.5  # the relative change in a diagonal entry up to which its row keeps its scaling
 LARGE_RATIO = 1e6  # of λ to its natural size, at which M + λC shows the sign of C
 
 
@@ -49,12 +50,27 @@ class Entries(NamedTuple):
 
 
 class AlgebraicSystem(System):
-    """Holds the equilibrated blocks of K. `split_is_sure` is for multipliers that a form shows."""
+    """Holds the equilibrated blocks of K. `is_sure` is for multipliers that a form shows."""
 
-    def __init__(self, K: MatAction, entries: Entries, may_weight: bool, split_is_sure: bool) -> None:
-        comm, matrix, self.entries = K.mat.comm.tompi4py(), entries.matrix(), entries
-        require_finite(comm, matrix.norm(PETSc.NormType.INFINITY))
-        self.scaled = scaled = equilibrate(matrix, entries.is_multiplier)
+    def __init__(
+        self, K: MatAction, entries: Entries, may_weight: bool, is_sure: bool, earlier: "AlgebraicSystem | None" = None
+    ) -> None:
+        """`earlier` has the same constraint, and lends its scaling unless A has moved too far from that."""
+        self.comm, matrix, self.entries = K.mat.comm.tompi4py(), entries.matrix(), entries
+        require_finite(self.comm, matrix.norm(PETSc.NormType.INFINITY))
+        if earlier and earlier.has_diagonal_near(matrix):
+            vars(self).update(vars(earlier))
+            self.scaled.blocks[0].destroy()
+        else:
+            self._scale(matrix, may_weight)
+        self.split_is_sure, scaled = is_sure or not self._has_corner, self.scaled
+        super().__init__(K, scaled.split, scaled.row_scale, self.gram, scaled.weights, self.scale, entries.state)
+        self._whole = None if self.has_sparse_penalty else MatAction(matrix)  # which may be a copy
+
+    def _scale(self, matrix: PETSc.Mat, may_weight: bool) -> None:
+        """Find the sizes of the unknowns, the blocks of the constraint, and M."""
+        comm, self._diagonal = self.comm, matrices.diagonal(matrix)
+        self.scaled = scaled = equilibrate(matrix, self.entries.is_multiplier)
         self.route = f"algebraic, from the entries of K, scaled by {scaled.method}"
         A, Bt, B, self._minus_C = scaled.blocks
         self.lower, self._upper = MatAction(B), MatAction(Bt)
@@ -62,26 +78,26 @@ class AlgebraicSystem(System):
         M = self._given_gram(matrix, scaled.is_multiplier) or matrices.diagonal_matrix(schur, comm)
         if anywhere(comm, ~(matrices.diagonal(M) > 0)):
             raise IPMError("The inner product of Q must be positive definite, but its diagonal is not positive.")
-        scale, local = natural_scale(comm, scaled.schur / matrices.diagonal(M), may_weight)
+        self.scale, local = natural_scale(comm, scaled.schur / matrices.diagonal(M), may_weight)
         self.M = M if local is None else matrices.scaled(M, local**-0.5, local**-0.5)
         self.weighted, self.definite, self.fair_spread = local is not None, scaled.definite, scaled.fair_spread
-        self._has_corner = self._minus_C.norm(PETSc.NormType.INFINITY) > 0
-        self.split_is_sure = split_is_sure or not self._has_corner
+        self._has_corner, self.gram = self._minus_C.norm(PETSc.NormType.INFINITY) > 0, gram_from_matrix(self.M)
         self.units = scaled.split.join(scaled.stiffness, schur) ** -0.5  # that bring the pivots to about one
-        gram = gram_from_matrix(self.M)
-        super().__init__(K, scaled.split, scaled.row_scale, gram, scaled.weights, scale, entries.state)
         self.has_sparse_penalty = is_cheap_to_eliminate(_longest(A), _longest(B)) and self.can_eliminate
-        self._whole = None if self.has_sparse_penalty else MatAction(matrix)  # which may be a copy
         if not self.has_sparse_penalty:
             A.destroy()
+
+    def has_diagonal_near(self, matrix: PETSc.Mat) -> bool:
+        """Return whether each entry of a matrix's diagonal is near to the one that gave the scaling."""
+        gap = np.abs(matrices.diagonal(matrix) - self._diagonal)
+        return not anywhere(self.comm, gap > NEAR * np.abs(self._diagonal))
 
     def take_A(self) -> PETSc.Mat:
         """Return A as a matrix that the caller owns. Only K is kept, and A cut from it again if need be."""
         if (A := self.scaled.blocks[0]).handle:
             self.scaled.blocks[0] = PETSc.Mat()
             return A
-        K = self._whole.mat if self._whole else self.entries.matrix()
-        rows = matrices.index_set(K, ~self.scaled.is_multiplier)
+        rows = matrices.index_set(K := self._matrix(), ~self.scaled.is_multiplier)
         return matrices.scale(K.createSubMatrix(rows, rows), self.row_scale[self.u])
 
     def _given_gram(self, K: PETSc.Mat, is_multiplier: Mask) -> PETSc.Mat | None:
@@ -144,12 +160,13 @@ class AlgebraicSystem(System):
         A.destroy()
         return Augmented(matrix, shift)
 
-    def shifted(self, lam: float, is_lumped: bool = False) -> PETSc.Mat:
-        """Return [A Bᵀ; B −(C + M/λ)] as a new matrix, or that with the diagonal of M."""
+    def shifted(self, lam: float, is_lumped: bool = False, old: PETSc.Mat | None = None) -> PETSc.Mat:
+        """Return [A Bᵀ; B −(C + M/λ)], or that with the diagonal of M: in an `old` one if it can, and else anew."""
         M = matrices.diagonal_matrix(matrices.diagonal(self.M), self.comm) if is_lumped else self.M
-        matrix, count = matrices.scale(self.unscaled(), self.row_scale), self.M.getLocalSize()[0]
         has_diagonal = self.definite and not anywhere(self.comm, matrices.row_lengths(self._minus_C) == 0)
-        if has_diagonal and _longest(M) == 1:  # This spares a merge of two patterns.
+        is_plain, count = has_diagonal and _longest(M) == 1, M.getLocalSize()[0]
+        matrix = matrices.scale(self.unscaled(old if is_plain else None), self.row_scale)
+        if is_plain:  # This spares a merge of two patterns.
             matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
             matrix.setDiagonal(as_vec(self.join(0, matrices.diagonal(M) / -lam), self.comm), addv=True)
             return matrix
@@ -159,9 +176,13 @@ class AlgebraicSystem(System):
         matrix.axpy(-1 / lam, matrices.transposed(select).matMult(M.matMult(select)), DIFFERENT)
         return matrix
 
-    def unscaled(self) -> PETSc.Mat:
-        """Return a copy of the user's K, without its null spaces."""
-        matrix = (self._whole.mat if self._whole else self.entries.matrix()).duplicate(copy=True)
+    def _matrix(self) -> PETSc.Mat:
+        return self._whole.mat if self._whole else self.entries.matrix()
+
+    def unscaled(self, old: PETSc.Mat | None = None) -> PETSc.Mat:
+        """Return a copy of the user's K without its null spaces, which is `old` if that has its pattern."""
+        K = self._matrix()
+        matrix = old if matrices.copy_into(old, K) else K.duplicate(copy=True)
         matrix.setNullSpace(PETSc.NullSpace())
         matrix.setTransposeNullSpace(PETSc.NullSpace())
         return matrix

@@ -62,6 +62,7 @@ class Source:
             )
         self.options, self.inner, self.comm, self._hints = options, inner, K.comm.tompi4py(), hints
         self._system: System | None = None
+        self._earlier: AlgebraicSystem | None = None
         self._sizes: sizes.Sizes | None = None  # of its entries
         self.penalty: PenaltyForm | None = None  # if it is a form, as far as is known
         mat, forms = (K, None) if hints.penalty else _find_forms(K, second, dm, options, form_hints)
@@ -126,8 +127,9 @@ class Source:
         self._sizes = self._sizes or sizes.of_entries(self.entries.matrix(), self.entries.is_multiplier)
         return self._sizes
 
-    def outdate(self) -> None:
-        """Take note that the operator has changed."""
+    def outdate(self, is_similar: bool = False) -> None:
+        """Take note that the operator has changed. If it `is_similar`, only A has, and its scaling may be kept."""
+        self._earlier = self._system if is_similar and isinstance(self._system, AlgebraicSystem) else None
         self._system = None
 
     def _read(self, route: type[Route], *arguments: object) -> Route:
@@ -160,7 +162,8 @@ class Source:
         """Return the system from the entries of K, or from those of the user's A and P."""
         if penalty := self._hints.penalty:
             return self._read(SuppliedSystem, self.entries.is_multiplier, *penalty, self._hints.gram)
-        return self._read(AlgebraicSystem, self.entries, self.options.chooses_rho, bool(self.forms))
+        earlier, self._earlier = self._earlier, None
+        return self._read(AlgebraicSystem, self.entries, self.options.chooses_rho, bool(self.forms), earlier)
 
 
 def _find_forms(

@@ -232,3 +232,22 @@ def test_block_solve_where_a_rank_owns_no_rows():
     saddle, rows = Saddle.random(0, n=8, m=4), (0, 12, 0)[PETSc.COMM_WORLD.rank]
     X = solved_at_once(Solver(as_mat(saddle.K, (rows, rows))), np.eye(12))[0]
     assert relative(X, np.linalg.inv(saddle.K)) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("viscosities", "rows", "scalings"),
+    [((1.1, 1.2, 1.3), 288, 1), ((1.3, 1.69, 1.7), 288, 2), ((0.1, 0.1, 0.1), 1, 2)],
+    ids=["creep", "drift", "one row"],
+)
+@pytest.mark.parallel([1, 3])
+def test_rebuild_keeps_the_scaling_while_the_diagonal_stays_near(viscosities, rows, scalings):
+    solver, exact = solved(K := wide(wind=0.3)), np.cos(np.arange(432))
+    seen = [in_use(solver).system.scaled]
+    for step, viscosity in enumerate(viscosities, 1):
+        change = sparse.diags((np.arange(432) < rows) * (viscosity - 1 + step / 1e3) * K.diagonal())
+        distributed(K + change).copy(solver.K)
+        for is_lagged in True, False:  # The end of PETSc's lag brings a rebuild.
+            solver.ksp.pc.setReusePreconditioner(is_lagged)
+            assert relative(solver((K + change) @ exact), exact) < 1e-8
+        seen.append(in_use(solver).system.scaled)
+    assert (solver.plugin.factorisations, len(set(map(id, seen)))) == (4, scalings)
