@@ -84,8 +84,9 @@ class Controller:
         if self._totals.factorisations:
             self._lagging.rho_factor = self._larger_rho() or 1
         self._lagging.close()
+        stays_with_lu = bool(self.held.fallback) and not self._lagging.refusal
         self.held.outdate(operators, self._ranking.is_sized)
-        self._left = [each for each in self._left if each.plan.grade < Grade.EXACT or each.trouble is Trouble.NO_MEMORY]
+        self._left = [each for each in self._left if each.outlasts_operator or (each.is_left_for_lu and stays_with_lu)]
 
     def _choose(self, operators: Operators) -> Choice | None:
         """Ask the rule, and give its plan what the last one of that candidate has learnt."""
@@ -154,6 +155,8 @@ class Controller:
         has_shown = held.is_ready or any(each.steps and each.plan.grade is Grade.EXACT for each in tried)
         if pc.is_singular and not has_shown and system.split_is_sure:
             raise SolveFailure(PC_FAILED, "The whole system is singular.")
+        if pc.is_singular and any(each.is_left_for_lu for each in self._left + tried):
+            raise SolveFailure(PC_FAILED, "The multiplier is not unique, and only the penalty keeps it in DV.")
         if not is_fallback:
             error, bears_any_rho = (inf, False) if pc.traits.inexactness else (pc.error, pc.bears_any_rho)
             self._lagging.start(pc.rebuild_steps, error, pc.traits.ratio, bears_any_rho)

@@ -29,6 +29,16 @@ class Attempt(NamedTuple):
     seconds: float = 0.0
     memory: float = 0.0  # that this rank held at its end, in bytes
 
+    @property
+    def is_left_for_lu(self) -> bool:
+        """Whether new exact factors were sound, but too dear."""
+        return self.plan.grade is Grade.EXACT and self.trouble is Trouble.TOO_DEAR and not self.legacy
+
+    @property
+    def outlasts_operator(self) -> bool:
+        """Whether a later operator should fare no better."""
+        return self.plan.grade < Grade.EXACT or self.trouble is Trouble.NO_MEMORY
+
 
 class Choice(NamedTuple):
     """A plan, and the inner iterations beyond which to finish with it is dearer than to start on the next best."""

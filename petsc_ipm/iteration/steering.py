@@ -86,6 +86,7 @@ class Steering:
             step_limit(options, traits.grade),
             traits.grade is Grade.CYCLE,
         )
+        self._most = inf if traits.inexactness else budget  # Exact steps have no steady rate to foretell the rest by.
         self.is_balanced = traits.rho == traits.lam  # whether steps satisfy the first equation
         rise = min(traits.headroom, HIGHEST_RATIO / (traits.ratio or inf))
         self._rise = rise if options.chooses_rho and rise > 1 else 0
@@ -145,6 +146,9 @@ class Steering:
             if is_last:
                 raise SolveFailure(Reason.DIVERGED_MAX_IT, f"No convergence in {solves} steps. {cause}")
             raise SolveFailure(Reason.DIVERGED_DTOL, f"The iteration diverges. {cause}")
+        if solves >= self._most:
+            seen = f"{solves} steps have cost as much as the next best would."
+            raise SolveFailure(Reason.DIVERGED_MAX_IT, seen, Trouble.TOO_DEAR)
         return False
 
     def _is_accepted(self, now: Residuals, solves: int, judge: Judge) -> bool:
@@ -232,7 +236,7 @@ class Steering:
                 left, self._restart or (PATIENCE if self._rise and self._traits.is_accurate else FLEXIBLE_RESTART)
             )
         # Two steps stay in hand: one to form the iterate, and one to repair its rounding.
-        return min(left - 2, PATIENCE if self._rise else MULTIPLIER_RESTART)
+        return int(min(left - 2, PATIENCE if self._rise else MULTIPLIER_RESTART, max(self._most - solves, 2)))
 
     def constraint_weight(self, now: Residuals) -> float:
         """Return that in FGMRES's norm: as in the energy of A + λP, unless the targets ask for less."""

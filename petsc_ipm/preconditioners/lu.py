@@ -18,6 +18,7 @@ from petsc_ipm.system.source import Source
 
 HELD = 1e-60  # a response below this is that of an unknown which the factorisation holds at zero
 SETTLED = 3e-2  # the most that a third step of refinement may change an unknown
+TROUBLED = 2.5  # the factor on its set-up: a system that needs it is poorly scaled, and puts many pivots off
 
 
 class LU(Preconditioner):
@@ -35,8 +36,8 @@ class LU(Preconditioner):
 
     @classmethod
     def estimate(cls, sizes: Sizes, plan: Plan) -> costs.Cost:
-        # It keeps p in no inner product, and so is never worth taking for its speed.
-        return costs.of_factors(sizes._replace(symmetric=False), sizes.whole, True)._replace(set_up=inf)
+        cost = costs.of_factors(sizes._replace(symmetric=False), sizes.whole, True)
+        return cost._replace(set_up=TROUBLED * cost.set_up)
 
     @classmethod
     def read(cls, source: Source) -> System:
@@ -55,16 +56,18 @@ class LU(Preconditioner):
             self.inner.factor(False, [system.join(z, 0) for z in system.kernel], None, most_bytes=self.most_bytes)
         with PETSc.Log.Event("IPMVerify"):
             self.is_singular = self.inner.is_singular
-            if not self._third_step() <= SETTLED:
+            # In a poor scaling, the equilibration may be further from the truth than the user's own units.
+            units = [1 / np.abs(system.row_scale)] * (not system.is_well_scaled) + [system.equilibration]
+            if not any(self._third_step(weights) <= SETTLED for weights in units):
                 raise SolveFailure(PC_FAILED, "The whole system is singular to working precision.")
 
     def apply(self, r: Array, transposed: bool) -> Array:
         rows = self.system.row_scale
         return self.inner.solve(r, True) / rows if transposed else self.inner.solve(r / rows, False)
 
-    def _third_step(self) -> float:
+    def _third_step(self, weights: Array) -> float:
         """Return the largest relative change of an unknown in it: large if a null pivot went unnoticed."""
-        system, weights = self.system, self.system.equilibration
+        system = self.system
         b: Array = probe(system.comm, len(weights), 8) / weights
         x = np.zeros(len(b))
         if system.kernel:  # The springs that pin it are idle only if b is in the range.

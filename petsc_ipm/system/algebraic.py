@@ -182,7 +182,7 @@ class AlgebraicSystem(System):
     def unscaled(self, old: PETSc.Mat | None = None) -> PETSc.Mat:
         """Return a copy of the user's K without its null spaces, which is `old` if that has its pattern."""
         K = self._matrix()
-        matrix = old if matrices.copy_into(old, K) else K.duplicate(copy=True)
+        matrix = old if old and matrices.copy_into(old, K) else K.duplicate(copy=True)
         matrix.setNullSpace(PETSc.NullSpace())
         matrix.setTransposeNullSpace(PETSc.NullSpace())
         return matrix

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 import scipy.sparse as sparse
 import scipy.sparse.linalg
-from dense import Saddle, Solver, as_mat, attempts_of, relative, view_of, warns, whole
+from dense import Saddle, Solver, as_mat, attempts_of, backward_error, relative, view_of, warns, whole
 from grids import distributed, grid, staggered_box
 from petsc4py import PETSc
+
+from petsc_ipm.preconditioners.costs import Cost
 
 
 def saddle_matrix(A, B):
@@ -251,3 +253,32 @@ def test_rebuild_keeps_the_scaling_while_the_diagonal_stays_near(viscosities, ro
             assert relative(solver((K + change) @ exact), exact) < 1e-8
         seen.append(in_use(solver).system.scaled)
     assert (solver.plugin.factorisations, len(set(map(id, seen)))) == (4, scalings)
+
+
+def barrier_step(decades, is_enclosed=False):
+    """A late interior-point step for a flow through 21,000 pipes and junctions."""
+    B, rng = grid(84)[1], np.random.default_rng(0)
+    B = B @ sparse.diags(1.0 * ~(is_enclosed & (B.sum(axis=0).A1 != 0)))
+    signs, noise = rng.choice([-1, 1], B.shape[1], p=[0.55, 0.45]), rng.normal(size=B.shape[1])
+    return saddle_matrix(sparse.diags(10 ** (decades * signs + noise)), B)
+
+
+@pytest.mark.parallel([1, 3])
+def test_penalty_that_cannot_win_is_left_for_lu_once():
+    solver, steps = Solver(distributed(barrier_step(8))), []
+    for decades in 8, 9, 10:
+        distributed(K := barrier_step(decades)).copy(solver.K)
+        x = solver(b := np.cos(np.arange(K.shape[0]) ** 2.0))
+        assert solver.reason > 0 and backward_error(K, x, b) < 1e-8
+        steps.append(solver.plugin.iterations)
+    assert attempts_of(solver.plugin) == [("LU of the whole system", None)]
+    assert steps[0] <= 80 and max(steps[1:]) <= 4
+
+
+@pytest.mark.parallel([1, 3])
+def test_penalty_is_resumed_if_lu_would_leave_p_any_constant(monkeypatch):
+    monkeypatch.setattr("petsc_ipm.preconditioners.lu.LU.estimate", lambda *_: Cost(set_up=1.0))
+    K, exact = barrier_step(0, is_enclosed=True), np.cos(np.arange(3 * 84**2) ** 2.0)
+    x = (solver := Solver(distributed(K), {"pc_ipm_inner": "direct"}))(K @ exact)
+    assert [trouble for _, trouble in attempts_of(solver.plugin)] == ["too dear", "broken", None]
+    assert relative(x, Solver(distributed(K), {"ipm_pc_type": "cholesky"})(K @ exact)) < 1e-7
