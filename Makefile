@@ -31,6 +31,8 @@ bench:
 
 bench-all:
 	$(RUN) python benchmarks/direct.py --ngsolve
+	$(RUN) python benchmarks/regret.py
+	$(RUN) python benchmarks/first_run.py
 	$(RUN) python benchmarks/pairs.py
 	$(RUN) python benchmarks/iterative.py
 	$(RUN) python benchmarks/sequences.py
