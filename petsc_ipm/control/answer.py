@@ -52,7 +52,9 @@ class Outcomes(list[Outcome]):
 
     def start_for(self, plan: Plan) -> Array | None:
         """Return the last iterate if it is sound: it was left for a better preconditioner, or LU is to confirm it."""
-        for _, x, result in reversed(self):
+        for attempt, x, result in reversed(self):
+            if attempt.legacy is Legacy.FACTORS:
+                return None  # Their ρ may be far too large now, and have magnified the null multipliers.
             if x is not None:
                 is_to_confirm = result.reason > 0 and plan.grade is Grade.DIRECT
                 return x if result.repairs or result.trouble is Trouble.TOO_DEAR or is_to_confirm else None

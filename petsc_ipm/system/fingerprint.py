@@ -56,7 +56,8 @@ class Fingerprint:
     def _by_block(self, image: Array, coupled: Array) -> tuple[Array, Array, Array]:
         """Return the weighted images under A, under B and C, and under Bᵀ."""
         u, p, weights = self._u, self._p, self._weights
-        return weights[u] * (image[u] - coupled), weights[p] * image[p], weights[u] * coupled
+        is_free = self._image[u] != self.x[u]  # Dirichlet rows never change, and would hide a change in the rest.
+        return is_free * weights[u] * (image[u] - coupled), weights[p] * image[p], weights[u] * coupled
 
     def _relative(self, new: Array, old: Array, is_constraint: bool) -> float:
         """Return the relative change in the image under one block, or infinity if a row has jumped."""

@@ -102,7 +102,7 @@ def test_condition_that_names_its_own_nodes_is_met(kind):
 @pytest.mark.filterwarnings("ignore:Variable layer extrusion")
 @pytest.mark.parallel([1, 3])
 def test_columns_may_differ_in_height():
-    base = UnitIntervalMesh(4)
+    base = UnitIntervalMesh(12)  # With a cell or two on a rank, Firedrake's own assembly reads stray memory.
     x = base.coordinates.dat.data_ro_with_halos[base.coordinates.cell_node_map().values_with_halo].mean(axis=1)
     mesh = ExtrudedMesh(base, np.array([[0, 4], [0, 4], [1, 3], [2, 2]])[(4 * x).astype(int)], layer_height=0.25)
     problem = darcy(FunctionSpace(mesh, "RTCF", 1) * FunctionSpace(mesh, "DQ", 0))

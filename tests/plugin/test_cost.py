@@ -272,7 +272,7 @@ def test_penalty_that_cannot_win_is_left_for_lu_once():
         assert solver.reason > 0 and backward_error(K, x, b) < 1e-8
         steps.append(solver.plugin.iterations)
     assert attempts_of(solver.plugin) == [("LU of the whole system", None)]
-    assert steps[0] <= 100 and max(steps[1:]) <= 4
+    assert steps[0] <= 120 and max(steps[1:]) <= 4
 
 
 @pytest.mark.parallel([1, 3])

@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.linalg
 from awkward import staggered, tridiagonal
-from dense import KSP, PC, Saddle, Solver, as_mat, backward_error, refuses, relative, view_of, warns
+from dense import KSP, PC, Saddle, Solver, as_mat, attempts_of, backward_error, refuses, relative, view_of, warns
 from petsc4py import PETSc
 
 from petsc_ipm import IPMWarning
@@ -283,3 +284,16 @@ def test_ksp_follows_its_own_tolerance_only_when_asked(transposed):
 def test_pc_has_no_tolerance_to_follow():
     with refuses("needs a KSP's tolerance"):
         Solver(flow().K, {"pc_ipm_inexact": True})
+
+
+@pytest.mark.parametrize("unchanged", ["Dirichlet rows", "other unknowns"])
+@pytest.mark.parallel([1, 3])
+def test_fall_in_viscosity_that_unchanged_rows_hide_leaves_p_its_mean(unchanged):
+    def padded(saddle):
+        rest = np.eye(200) if unchanged == "Dirichlet rows" else tridiagonal(200, -1, 3, -1) * 1e8
+        A, B = scipy.linalg.block_diag(saddle.A, rest), np.pad(saddle.B, ((0, 0), (0, 200)))
+        return replace(saddle, A=A, B=B, f=np.r_[saddle.f, rest @ np.full(200, 1e-8)])
+
+    sequence = Sequence(first := padded(flow(1e8, is_enclosed=True)))
+    assert [sequence(first), sequence(padded(flow(1e3, wind=1e3, is_enclosed=True)))] == [1, 2]
+    assert len(attempts_of(sequence.solver.plugin)) == (1 if unchanged == "Dirichlet rows" else 2)
