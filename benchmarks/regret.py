@@ -43,6 +43,7 @@ FAMILIES = {
         "taylor_hood_2d": (40, 128),
         "taylor_hood_3d": (5, 12),
         "shift_and_invert": (24, 76),
+        "many_columns": (24, 76),
         "staggered": (11, 24),
         "chain": (20_000, 200_000),
         "pipe_grid": (90, 285),

@@ -119,3 +119,25 @@ def taylor_hood_3d(cells: int, options: dict) -> Job:
 def shift_and_invert(cells: int, options: dict) -> Job:
     K, is_u = assembled(2, cells, wind=50.0)
     return job([K], options, 40, 1.0 * is_u)
+
+
+def many_columns(cells: int, options: dict) -> Job:
+    """One ``KSPMatSolve``, as for the adjoints of many observations."""
+    K = assembled(2, cells, wind=50.0)[0]
+    K, settings = (
+        PETSc.Mat().createAIJ(K.shape, csr=(K.indptr, K.indices, K.data)),
+        petsctools.OptionsManager(options, None),
+    )
+    B, X = (PETSc.Mat().createDense((K.size[0], 40)) for _ in range(2))
+    B.getDenseArray()[:] = np.random.default_rng(0).normal(size=B.size)
+
+    def run() -> float:
+        ksp = PETSc.KSP().create()
+        ksp.setOperators(K)
+        settings.set_from_options(ksp)
+        with settings.inserted_options():
+            ksp.matSolve(B, X)
+        ksp.destroy()
+        return X.norm()
+
+    return run

@@ -47,6 +47,8 @@ def scaled(mat: PETSc.Mat, rows: Array | None = None, columns: Array | None = No
 
 def index_set(mat: PETSc.Mat, rows: Mask) -> PETSc.IS:
     indices = mat.getOwnershipRange()[0] + np.flatnonzero(rows)
+    if mat.comm.size == 1 and len(indices) and indices[-1] - indices[0] < len(indices):  # PETSc cuts these faster.
+        return PETSc.IS().createStride(len(indices), indices[0], 1, comm=mat.comm)
     return PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=mat.comm)
 
 

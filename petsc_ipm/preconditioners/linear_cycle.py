@@ -27,7 +27,7 @@ class LinearCycle(Triangular):
 
     @classmethod
     def plans(cls, source: Source) -> list[Plan]:
-        space = source.blocks and source.blocks.linear_space
+        space = len(source.entries.fields) == 2 and source.blocks and source.blocks.linear_space
         return [Plan(cls)] if space and space.outward is None and not source.options.lam else []
 
     @classmethod
