@@ -1,4 +1,4 @@
-"""Compare the default options with MUMPS LU inside DOLFINx, where the solver sees only the assembled matrix.
+"""Compare the default options with MUMPS LU on large problems in DOLFINx, where the solver sees only the assembled matrix.
 
 scripts/run-client dolfinx python benchmarks/in_dolfinx.py [--ranks 2]
 """
@@ -11,13 +11,9 @@ import time
 
 from launch import launch, table
 
-AMD, PORD, METIS = 0, 4, 5
+PORD, METIS = 4, 5
 # The problem, dimension and cells a side.
 CASES = {
-    "Taylor–Hood Stokes, 2D": ("stokes", 2, 128),
-    "Taylor–Hood Navier–Stokes, 2D": ("navier_stokes", 2, 128),
-    "Scott–Vogelius P4, 2D": ("scott_vogelius", 2, 64),
-    "Taylor–Hood Stokes, 3D, small": ("stokes", 3, 12),
     "Taylor–Hood Stokes, 3D": ("stokes", 3, 20),
     "Stabilised P1–P1, 3D": ("stabilised", 3, 36),
     "Darcy RT1, 3D": ("darcy", 3, 40),
@@ -57,9 +53,9 @@ def main() -> None:
         return min((launch(*run, ranks=args.ranks, script="in_dolfinx.py") for run in runs), key=lambda r: r["time"])
 
     rows = []
-    for name, (_, dimension, _) in CASES.items():
+    for name in CASES:
         ours = fastest(*2 * [("--case", name)])
-        lu = fastest(*(("--case", name, "--ordering", one) for one in (PORD, AMD if dimension == 2 else METIS)))
+        lu = fastest(*(("--case", name, "--ordering", one) for one in (PORD, METIS)))
         if abs(ours["norm"] / lu["norm"] - 1) > 1e-8:
             sys.exit(f"The methods disagree on {name}.")
         times = (f"{run['time']:.1f} ({run['memory']:.2f})" for run in (ours, lu))
