@@ -1,4 +1,4 @@
-"""Compare the default options with MUMPS LU on large problems in DOLFINx, where the solver sees only the assembled matrix.
+"""Compare the default options with MUMPS LU on large problems in DOLFINx, where the solver sees only the matrix.
 
 scripts/run-client dolfinx python benchmarks/in_dolfinx.py [--ranks 2]
 """
