@@ -63,7 +63,7 @@ class MixedForm:
         self.form: Form = form
         self._whole, self._W = form, form.ufl.arguments()[1].function_space()
         self._expanded = expand_derivatives(form.ufl)
-        self._couplings = couplings(self._expanded)
+        self.couplings = couplings(self._expanded)
         self.names, self.sizes = [V.name for V in self._W], [V.dof_dset.layout_vec.local_size for V in self._W]
         self.block_sizes = [V.block_size for V in self._W]
         self._state = state if state is not None and state.function_space() == self._W else None
@@ -76,11 +76,8 @@ class MixedForm:
         self._coefficients: dict[int, fd.Constant | fd.Function] = {}
         self._penalised: dict[float, Form] = {}  # by the sign of A
 
-    def couplings(self) -> Mask:
-        return self._couplings
-
     def _block(self, rows: Fields, columns: Fields) -> ufl.Form | None:
-        if not self._couplings[np.ix_(rows, columns)].any():
+        if not self.couplings[np.ix_(rows, columns)].any():
             return None
         if (key := (rows, columns)) not in self._blocks:
             self._blocks[key] = ExtractSubBlock().split(self._expanded, key)

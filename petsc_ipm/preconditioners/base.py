@@ -3,13 +3,12 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import partial
 from math import inf, prod
 from typing import ClassVar, NamedTuple
 
-import numpy as np
-
 from petsc_ipm.errors import Repair
-from petsc_ipm.linalg.arrays import Array
+from petsc_ipm.linalg.arrays import Array, by_rows
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.preconditioners.costs import Cost
 from petsc_ipm.preconditioners.inner import InnerSolver
@@ -125,7 +124,7 @@ class Preconditioner(ABC):
 
     def apply_to_all(self, residuals: Array, transposed: bool) -> Array:
         """Return the same for each row of an array."""
-        return np.array([self.apply(r, transposed) for r in residuals])
+        return by_rows(partial(self.apply, transposed=transposed), residuals)
 
     def balanced(self, r: Array, transposed: bool) -> Array:
         """Return a correction that satisfies the first equation, even if ρ is not λ."""

@@ -1,14 +1,14 @@
 """The inner solver: a plain KSP under the prefix ``ipm_``. It knows nothing of the outer iteration."""
 
 from contextlib import nullcontext
+from functools import partial
 from math import inf
 
-import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from petsc_ipm.errors import PC_FAILED, Reason, SolveFailure, Trouble, reason_name
-from petsc_ipm.linalg.arrays import Array, anywhere, as_vec, orthonormal, outside, values
+from petsc_ipm.linalg.arrays import Array, anywhere, as_vec, by_rows, orthonormal, outside, values
 from petsc_ipm.options import InnerOptions
 from petsc_ipm.system.interface import Operator
 
@@ -91,13 +91,13 @@ class InnerSolver:
     def _solve_all(self, rows: Array, transposed: bool) -> Array:
         ksp = self.ksp
         if ksp.getType() != "preonly":
-            return np.array([self.solve(b, transposed) for b in rows])
+            return by_rows(partial(self.solve, transposed=transposed), rows)
         B, X = (PETSc.Mat().createDense((self._b.getSizes(), (None, len(rows))), comm=self._comm) for _ in range(2))
         B.getDenseArray()[:] = (self._scaling * rows).T
         with self.context():
             (ksp.matSolveTranspose if transposed and not self._symmetric else ksp.matSolve)(B, X)
         self.iterations += len(rows)
-        solutions = np.array([outside(self._comm, self._kernel, self._scaling * x) for x in X.getDenseArray(True).T])
+        solutions = by_rows(partial(outside, self._comm, self._kernel), self._scaling * X.getDenseArray(True).T)
         for mat in B, X:
             mat.destroy()
         return solutions

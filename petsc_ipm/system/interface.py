@@ -103,9 +103,7 @@ class Discretisation(Protocol):
     block_sizes: list[int]  # each field's unknowns at a node
     has_own_penalty: bool  # whether one was given
     insists_on_penalty: bool  # whether the user should hear if that is not used
-
-    def couplings(self) -> Mask:
-        """Return false for each pair of fields whose block is known to be zero."""
+    couplings: Mask  # false for each pair of fields whose block is known to be zero
 
     def block(self, rows: Fields, columns: Fields) -> Form | None:
         """Return a block of the form, or None if it is zero."""

@@ -91,12 +91,8 @@ class Source:
     def _prefers_form(self, forms: Discretisation) -> bool:
         """Return whether a penalty form would be worth its kernels, or may be what the user counts on."""
         options, inner = self.options, self.inner
-        is_steered = options.specifies_iteration or (options.inner, options.condense, options.tol2) != (
-            "auto",
-            None,
-            None,
-        )
-        is_asked = is_steered or forms.has_own_penalty or bool(inner.given)
+        is_steered = options.specifies_iteration or options.tol2 is not None or options.condense is not None
+        is_asked = is_steered or options.inner != "auto" or bool(inner.given) or forms.has_own_penalty
         return is_asked or not inner.pivots or self.K.mat.getSize()[0] >= WORTH_KERNELS
 
     def _find_entries(self, pc: PETSc.PC, source: PETSc.Mat, forms: Discretisation | None) -> Entries:
@@ -187,7 +183,7 @@ def _fields(forms: Discretisation) -> list[Field]:
 
 
 def _multiplier_fields(K: PETSc.Mat, options: Options, forms: Discretisation) -> Fields:
-    return tuple(multiplier_fields(K, _fields(forms), options, forms.couplings())) if forms.sizes[1:] else ()
+    return tuple(multiplier_fields(K, _fields(forms), options, forms.couplings)) if forms.sizes[1:] else ()
 
 
 def _is_discontinuous(forms: Discretisation, fields: Fields) -> bool:
