@@ -151,7 +151,8 @@ class Options:
 
 
 _OPTIONS = {"lambda" if option.name == "lam" else option.name: option for option in fields(Options) if option.metadata}
-_INNER_STEMS = "ksp_", "pc_", "mat_", "mg_", "fieldsplit_"
+_INNER_STEMS = "ksp_", "pc_", "mat_", "mg_", "fieldsplit_", "cycle_"
+ONLY_SHOWING = "view", "monitor", "reason"
 
 
 def best_package(ranks: int) -> str | None:

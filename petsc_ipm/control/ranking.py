@@ -4,7 +4,7 @@ from math import inf
 
 from petsc_ipm.errors import IPMError
 from petsc_ipm.machine import has_single_precision, memory_at_hand
-from petsc_ipm.options import InnerOptions, Options
+from petsc_ipm.options import ONLY_SHOWING, InnerOptions, Options
 from petsc_ipm.preconditioners import TYPES
 from petsc_ipm.preconditioners.base import Grade, Plan
 from petsc_ipm.preconditioners.costs import UNSURE, Cost
@@ -16,9 +16,8 @@ SMALL = 20_000  # unknowns: fewer are factored in a second or two, even in 3D, a
 CLEAR_GAIN = 1.2  # that another candidate must promise over the one in use, or over exact factors
 FEW_STEPS = 300  # a lower limit on the steps is meant for a factorisation
 FOR_FACTORS = "pc_factor_", "pc_precision", "mat_", "ksp_"  # inner options that were set with a factorisation in mind
-ONLY_SHOWING = "view", "monitor", "reason"  # in the names of those that were not
 NO_PACKAGE = "this PETSc has no factorisation for several ranks, such as MUMPS"
-MULTIGRID, FACTORS = {Grade.CYCLE, Grade.MULTIGRID}, {Grade.EXACT, Grade.DIRECT}
+MULTIGRID, FACTORS = {Grade.CYCLE, Grade.MONOLITHIC, Grade.MULTIGRID}, {Grade.EXACT, Grade.DIRECT}
 
 
 def _pin(options: Options, inner: InnerOptions) -> str | None:

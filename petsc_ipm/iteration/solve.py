@@ -170,7 +170,7 @@ class Solve:
         if history and history.basis is not None:
             return null.part(system, history.basis, G)
         part = system.gram.solve(G) - self._project(G, self._options.tol1)
-        if self._pc.grade is not Grade.CYCLE:
+        if not self._pc.grade.is_one_cycle:
             return part
         # Single cycles project in an inner product of their own, which gives the right direction but not its size.
         wanted, found = sums(system.comm, part @ G, part @ system.gram.mult(part))

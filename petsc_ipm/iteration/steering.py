@@ -54,7 +54,7 @@ class Move(Enum):
 
 def step_limit(options: Options, grade: Grade) -> int:
     """Return the most inner solves that a stage may take."""
-    return options.max_it or (UZAWA_STEP_LIMIT if options.lam == 0 or grade is Grade.CYCLE else STEP_LIMIT)
+    return options.max_it or (UZAWA_STEP_LIMIT if options.lam == 0 or grade.is_one_cycle else STEP_LIMIT)
 
 
 def _is_flat(reductions: list[float]) -> bool:
@@ -81,11 +81,7 @@ class Steering:
         self.decisions: list[str] = []
         if traits.inf_sup:
             test.inf_sup, test.rate = traits.inf_sup, 1 / (1 + traits.rho * traits.inf_sup**2)
-        self.must_step, self._limit, self.is_cheap = (
-            False,
-            step_limit(options, traits.grade),
-            traits.grade is Grade.CYCLE,
-        )
+        self.must_step, self.is_cheap, self._limit = False, traits.grade.is_one_cycle, step_limit(options, traits.grade)
         self._most = inf if traits.inexactness else budget  # Exact steps have no steady rate to foretell the rest by.
         self.is_balanced = traits.rho == traits.lam  # whether steps satisfy the first equation
         rise = min(traits.headroom, HIGHEST_RATIO / (traits.ratio or inf))

@@ -57,6 +57,11 @@ def sums(comm: MPI.Comm, *terms: ArrayLike) -> list[float]:
     return totals.tolist()
 
 
+def count(comm: MPI.Comm, mask: Mask) -> int:
+    """Return how many entries are true, over all ranks."""
+    return comm.allreduce(int(np.count_nonzero(mask)))
+
+
 def first_row(comm: MPI.Comm, size: int) -> int:
     """Return the global number of this rank's first entry."""
     return MPI.Intracomm(comm).scan(size) - size

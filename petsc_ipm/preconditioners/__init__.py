@@ -5,9 +5,10 @@ from petsc_ipm.preconditioners.base import Preconditioner
 from petsc_ipm.preconditioners.hybridised import Hybridised
 from petsc_ipm.preconditioners.linear_cycle import LinearCycle
 from petsc_ipm.preconditioners.lu import LU
+from petsc_ipm.preconditioners.monolithic import Monolithic
 from petsc_ipm.preconditioners.penalty import Penalty
 from petsc_ipm.preconditioners.shifted import Shifted
 from petsc_ipm.preconditioners.two_weights import TwoWeights
 
 # Where costs are equal or unknown, the first that applies is taken.
-TYPES: list[type[Preconditioner]] = [Penalty, Shifted, Hybridised, TwoWeights, LinearCycle, AlgebraicCycle, LU]
+TYPES: list[type[Preconditioner]] = [Penalty, Shifted, Hybridised, TwoWeights, LinearCycle, Monolithic, AlgebraicCycle, LU]

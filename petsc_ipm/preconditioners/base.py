@@ -28,10 +28,15 @@ class Grade(IntEnum):
     """How good an approximation is. One that fails is followed by one of a higher grade."""
 
     CYCLE = 0  # so cheap and rough that a solve takes dozens of steps
-    MULTIGRID = 1  # a Krylov method around a cycle, which meets a tolerance
-    SINGLE = 2  # factors in single precision
-    EXACT = 3  # factors, or the user's own inner solver
-    DIRECT = 4  # factors of K itself
+    MONOLITHIC = 1  # the same, but on all of K, so that it bears convection and rough coefficients
+    MULTIGRID = 2  # a Krylov method around a cycle, which meets a tolerance
+    SINGLE = 3  # factors in single precision
+    EXACT = 4  # factors, or the user's own inner solver
+    DIRECT = 5  # factors of K itself
+
+    @property
+    def is_one_cycle(self) -> bool:
+        return self < Grade.MULTIGRID
 
 
 @dataclass(frozen=True)
@@ -149,8 +154,8 @@ class Preconditioner(ABC):
         ratio = self.lam / self.system.scale
         if self.grade >= Grade.EXACT:
             return Traits(self.lam, self.rho, ratio, self.plan.grade)
-        meets_tolerance = self.grade is not Grade.CYCLE and self.inner_options.ksp_type != "preonly"
-        headroom = ITERATIVE_LIMIT / ratio if ratio and self.grade is not Grade.CYCLE else 0.0
+        meets_tolerance = not self.grade.is_one_cycle and self.inner_options.ksp_type != "preonly"
+        headroom = ITERATIVE_LIMIT / ratio if ratio and not self.grade.is_one_cycle else 0.0
         return Traits(self.lam, self.rho, ratio, self.grade, "is iterative", meets_tolerance, False, headroom)
 
     def defaults(self) -> tuple[float | None, float, float]:

@@ -78,3 +78,11 @@ def of_cycles(sizes: Sizes, graph: Graph, cycles: float, is_algebraic: bool = Fa
     set_up = MORE_KERNELS + AGGREGATION * sizes.augmented.entries * is_algebraic
     cycle = entry * graph.entries + CYCLE_ROW * sizes.augmented.rows
     return Cost(set_up, cycle, cycles * (1 if sizes.symmetric else CONVECTION))
+
+
+MONOLITHIC_REBUILD = 50
+
+
+def of_monolithic(sizes: Sizes) -> Cost:
+    entries = sizes.whole.entries
+    return Cost((READING + 60 * sizes.is_of_mesh + 90) * entries, 3 * entries + CYCLE_ROW * sizes.whole.rows, 35, 40 * entries, 30 * entries)

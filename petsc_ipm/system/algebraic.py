@@ -73,7 +73,7 @@ class AlgebraicSystem(System):
         self.scaled = scaled = equilibrate(matrix, self.entries.is_multiplier)
         self.route = f"algebraic, from the entries of K, scaled by {scaled.method}"
         A, Bt, B, self._minus_C = scaled.blocks
-        self.lower, self._upper = MatAction(B), MatAction(Bt)
+        self.lower, self.upper = MatAction(B), MatAction(Bt)
         self.schur_diagonal = schur = fill_zeros(comm, scaled.schur)
         M = self._given_gram(matrix, scaled.is_multiplier) or matrices.diagonal_matrix(schur, comm)
         if anywhere(comm, ~(matrices.diagonal(M) > 0)):
@@ -97,7 +97,7 @@ class AlgebraicSystem(System):
         if (A := self.scaled.blocks[0]).handle:
             self.scaled.blocks[0] = PETSc.Mat()
             return A
-        rows = matrices.index_set(K := self._matrix(), ~self.scaled.is_multiplier)
+        rows = matrices.index_set(K := self.matrix(), ~self.scaled.is_multiplier)
         return matrices.scale(K.createSubMatrix(rows, rows), self.row_scale[self.u])
 
     def _given_gram(self, K: PETSc.Mat, is_multiplier: Mask) -> PETSc.Mat | None:
@@ -112,10 +112,10 @@ class AlgebraicSystem(System):
         return M.createSubMatrix(rows, rows)
 
     def B(self, u: Array, transposed: bool = False) -> Array:
-        return self._upper(u, True) if transposed else self.lower(u)
+        return self.upper(u, True) if transposed else self.lower(u)
 
     def Bt(self, p: Array, transposed: bool = False) -> Array:
-        return self.lower(p, True) if transposed else self._upper(p)
+        return self.lower(p, True) if transposed else self.upper(p)
 
     def product(self, x: Array, transposed: bool) -> Array:
         K = self._whole or self.K
@@ -139,6 +139,12 @@ class AlgebraicSystem(System):
         D = shift.inverse_matrix().matMult(self.lower.mat)
         return _longest(D) <= max(SHORT_ROW, JOINED_ROWS * _longest(self.lower.mat))
 
+    @property
+    def stores_diagonal_of_C(self) -> bool:
+        starts, columns = matrices.pattern(C := self._minus_C)
+        is_diagonal = columns == np.repeat(np.arange(*C.getOwnershipRange()), np.diff(starts))
+        return not anywhere(self.comm, is_diagonal.sum() < len(starts) - 1)
+
     def eliminable(self) -> "AlgebraicSystem":
         """Return the system with an M for which P can be formed: its diagonal, if need be. Or raise `Unsuitable`."""
         if self.can_eliminate:
@@ -155,7 +161,7 @@ class AlgebraicSystem(System):
             return Augmented(self.take_A(), self.gram)
         if (shift := self._block_shift(lam)) is None:
             raise Unsuitable
-        matrix = self._upper.mat.matMult(shift.inverse_matrix().matMult(self.lower.mat))
+        matrix = self.upper.mat.matMult(shift.inverse_matrix().matMult(self.lower.mat))
         matrix.aypx(lam, A := self.take_A(), PETSc.Mat.Structure.UNKNOWN)
         A.destroy()
         return Augmented(matrix, shift)
@@ -176,12 +182,13 @@ class AlgebraicSystem(System):
         matrix.axpy(-1 / lam, matrices.transposed(select).matMult(M.matMult(select)), DIFFERENT)
         return matrix
 
-    def _matrix(self) -> PETSc.Mat:
+    def matrix(self) -> PETSc.Mat:
+        """Return K in AIJ format, which may be the user's own."""
         return self._whole.mat if self._whole else self.entries.matrix()
 
     def unscaled(self, old: PETSc.Mat | None = None) -> PETSc.Mat:
         """Return a copy of the user's K without its null spaces, which is `old` if that has its pattern."""
-        K = self._matrix()
+        K = self.matrix()
         matrix = old if old and matrices.copy_into(old, K) else K.duplicate(copy=True)
         matrix.setNullSpace(PETSc.NullSpace())
         matrix.setTransposeNullSpace(PETSc.NullSpace())

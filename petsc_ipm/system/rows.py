@@ -1,10 +1,13 @@
 """Which rows of an AIJ matrix are multipliers, if it has no fields."""
 
+from functools import partial
+
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, inverse, probe, sums, typical
+from petsc_ipm.linalg.arrays import Action, Array, Mask, MatAction, anywhere, count, inverse, probe, sums, typical
 from petsc_ipm.linalg.pairs import Pairs
 
 SWEEPS = 30  # of a scaling that halves the logarithm of a row's error each time, and of the votes that follow it
@@ -12,6 +15,8 @@ TINY = 1e-8  # a diagonal entry below this share of its row may stand for a zero
 NOISE = 1e-24  # the strength of a pair whose entries are what rounding left of a zero, with any signs
 ISLAND = 2  # the depth in rows of a group that votes leave on the wrong side
 TIE = 1e-6  # sums that differ by less are equal
+CANCELLED = 1e-9  # a sum that is this much smaller than its terms is zero but for rounding
+INSIDE = 0.02  # the share of a pressure's unknowns that are away from the walls, even on a coarse mesh
 
 
 def find_multipliers(K: PETSc.Mat) -> Mask:
@@ -24,13 +29,24 @@ def find_multipliers(K: PETSc.Mat) -> Mask:
     if 2 * touched_rows > rows and not has_tiny:
         return empty
     graph, opposite = _SaddleGraph(K), _opposite_sign(K)
-    found = opposite if graph.is_split_by(opposite) else graph.smaller_side()
+    found = opposite if graph.is_split_by(opposite) or is_pressure(K, opposite) else graph.smaller_side()
     is_a_left = anywhere(comm, graph.partners(found) & ~found & (diagonal != 0))
     graph.pairs.destroy()
     # Rows with no diagonal entry that touch only multipliers are variables which A does not hold.
     if not touched_rows or (is_a_left and not anywhere(comm, touched & ~found)):
         return found
     return empty | (found & ~touched & has_tiny)
+
+
+def balanced(comm: MPI.Comm, force: Action, rows: Mask) -> Mask:
+    """Return the multipliers whose force on these rows adds up to zero, as a pressure's does on each component."""
+    return np.abs(force(1.0 * rows)) < CANCELLED * np.abs(force(rows * probe(comm, len(rows), 40)))
+
+
+def is_pressure(K: PETSc.Mat, rows: Mask) -> bool:
+    """Return whether these unknowns exert no net force on the rest, away from the walls."""
+    comm = K.comm.tompi4py()
+    return count(comm, rows & balanced(comm, partial(MatAction(K), transposed=True), ~rows)) > INSIDE * count(comm, rows)
 
 
 def _zero_diagonal(K: PETSc.Mat) -> Mask:
