@@ -67,6 +67,7 @@ class MixedForm:
         self.names, self.sizes = [V.name for V in self._W], [V.dof_dset.layout_vec.local_size for V in self._W]
         self.block_sizes = [V.block_size for V in self._W]
         self._state = state if state is not None and state.function_space() == self._W else None
+        self.is_nonlinear = self._state in self._expanded.coefficients()
         self._product = inner_product or form.appctx.get("ipm_inner_product") or l2_product
         self._given = penalty_form or form.appctx.get("ipm_penalty")
         self.has_own_penalty = self._given is not None

@@ -94,6 +94,8 @@ class Controller:
         if held.source is None:
             held.source = operators.open()
             self._ranking.open(held.source)
+            self._lagging.is_nonlinear = bool(held.source.forms and held.source.forms.is_nonlinear)
+        self._ranking.is_drifting = self._lagging.is_nonlinear or self._lagging.has_drifted
         in_use = held.main.plan.candidate if held.main else None
         # While PETSc lags a preconditioner, no later solve may count against it.
         solves = 0 if operators.is_lagged and held.is_ready else self._lagging.horizon

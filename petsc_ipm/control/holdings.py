@@ -110,6 +110,8 @@ class Holdings:
 
     def null_count(self) -> int | None:
         """Return the number of null multipliers, if it is known or to be had in a few steps."""
+        if self.main and self.main.grade.is_one_cycle:  # New ones would normalise p by the constant alone, too.
+            return int(self.main.system.null_constant(False) is not None)
         history = self.history(self.main, False, must_search=True) if self.main and self.is_ready else None
         return None if history is None or history.null is None else len(history.null)
 

@@ -26,6 +26,7 @@ class Lagging:
         }
         self.refusal = next(filter(refusals.__getitem__, refusals), None)  # why solves must not lean on each other
         self.is_announced = options.inexact and not self.refusal  # An inexact solve is never the only one.
+        self.is_nonlinear = self.has_drifted = False  # whether the operator is to change, and whether it has
         self._may_raise = options.chooses_rho and options.lam is None and inner.direct and not inner.single
         self.rho_factor: float = FIRST_OF_SEQUENCE if self.is_announced and self._may_raise else 1
         self._usual = 0  # the steps of the last solve on new factors
@@ -43,6 +44,7 @@ class Lagging:
 
     def note(self, change: float, is_forced: bool) -> None:
         """Take note of how far the operator is from the one that was read, and of whether PETSc forbids a rebuild."""
+        self.has_drifted |= 0 < change < inf
         self._extra *= bool(change) == bool(self.change)
         self.change, self._was_forced = change, self._was_forced or (is_forced and change > 0)
 
@@ -101,4 +103,4 @@ class Lagging:
     @property
     def horizon(self) -> int:
         """The solves that one factorisation is expected to serve."""
-        return max(self._expected, ANNOUNCED_SOLVES if self.is_announced else 1)
+        return max(self._expected, ANNOUNCED_SOLVES if self.is_announced or (self.is_nonlinear and not self.refusal) else 1)

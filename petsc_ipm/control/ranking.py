@@ -60,8 +60,8 @@ class Ranking:
 
     def __init__(self) -> None:
         self._symmetric = self._is_plain = True  # as far as is known; plain is well scaled, and seemingly definite
-        self._roughness = 1.0
-        self._slowness = 1.0  # multigrid's cycles over those expected: what slows one slows all
+        self._roughness, self.is_drifting = 1.0, False
+        self._slowness: dict[Grade, float] = {}  # cycles over those expected: what slows one slows its like
         self._unsuitable: set[tuple[Plan, bool]] = set()  # each with whether P then seemed to be a form
         self._costs: dict[Plan, Cost] = {}
         self.is_sized, self.is_spatial, self._memory = False, False, inf
@@ -121,7 +121,7 @@ class Ranking:
     def record(self, plan: Plan, iterations: int) -> None:
         """Take note of the inner iterations of a solve that converged."""
         if self.is_sized and plan.grade in MULTIGRID and iterations:
-            self._slowness = iterations / self._costs[plan.candidate].iterations
+            self._slowness[plan.grade] = iterations / self._costs[plan.candidate].iterations
 
     def _is_forced(self, plan: Plan) -> bool:
         return self._source.options.inner == "direct" and plan.grade is not Grade.DIRECT
@@ -132,7 +132,8 @@ class Ranking:
     def _work(self, plan: Plan, solves: float) -> float:
         if plan.grade < Grade.EXACT and not self._is_plain:
             return inf
-        return self._costs[plan].of(solves * (self._slowness if plan.grade in MULTIGRID else 1))
+        lagged = self.is_drifting * max(solves - 1, 0)
+        return self._costs[plan].of(solves * self._slowness.get(plan.grade, 1), lagged)
 
     def candidates(self, solves: float, in_use: Plan | None, is_built: bool) -> dict[Plan, Cost]:
         """Return them for a set-up that is to serve so many solves. That of the one in use may be paid for."""

@@ -79,4 +79,8 @@ def next_plan(candidates: dict[Plan, Cost], tried: list[Attempt]) -> Choice | No
                 return choose(replace(last.plan, repairs=(*last.plan.repairs, repair)))
     if untried:
         return choose(untried[0])
-    return next((Choice(plan, inf) for plan in candidates if outcomes.get(plan) is Trouble.TOO_DEAR), None)
+    spare = [plan for plan in candidates if outcomes.get(plan) is Trouble.TOO_DEAR]
+    # A cycle on A alone is rougher than one on all of K, but may bear what that does not.
+    if {plan.grade for plan, trouble in outcomes.items() if trouble is not Trouble.NO_MEMORY} == {Grade.MONOLITHIC}:
+        spare += [plan for plan in candidates if plan.grade is Grade.CYCLE]
+    return Choice(spare[0], inf) if spare else None

@@ -31,7 +31,8 @@ PATIENCE = 12  # Krylov iterations before a larger ρ is the cheaper way on
 # The longest cycles. A restart forgets the slow modes, but FGMRES keeps two whole vectors an iteration.
 MULTIPLIER_RESTART, FLEXIBLE_RESTART = 200, 100
 # The same around single multigrid cycles, which the vectors before them soon outweigh. It doubles at a poor rate.
-SHORTEST, FIRST_RESTART, LONGEST, POOR_RATE = 20, 40, 160, 0.88
+SHORTEST, LONGEST, POOR_RATE, FIRST_RESTARTS = 20, 160, 0.88, {Grade.CYCLE: 40, Grade.MONOLITHIC: 80}
+FIRST_REVIEW = 12  # cycles: GMRES may gain little in half as many, and still converge soon after
 VECTORS_A_STEP = 4  # FGMRES keeps two and GMRES one, and neither should take all that fits
 BLOW_UP = 1e3  # growth of x in one iteration that only a null vector, or a nearly singular mode, explains
 # A Ritz value below this is the constraint's and not the inner solver's: if that is accurate, and whatever it is.
@@ -61,6 +62,12 @@ def _is_flat(reductions: list[float]) -> bool:
     return len(reductions) > 1 and reductions[-1] > (1 - FLAT) * reductions[-2]
 
 
+def _late_rate(reductions: list[float]) -> float:
+    """Return the convergence rate in the later half of a cycle, or nearly zero if that is too short to tell."""
+    span = max(TREND, len(reductions) // 2)
+    return max((reductions[-1] / reductions[-1 - span]) ** (1 / span) if len(reductions) > span else 0, 1e-300)
+
+
 class Steering:
     """Steers one stage by its residuals, and keeps each change of driver with its reason.
 
@@ -87,10 +94,10 @@ class Steering:
         rise = min(traits.headroom, HIGHEST_RATIO / (traits.ratio or inf))
         self._rise = rise if options.chooses_rho and rise > 1 else 0
         self._move: Move | None = None
-        self._is_levelling, self._slowness = False, ""  # what the last Krylov cycle showed
+        self._is_levelling, self._is_cut_short, self._slowness = False, False, ""  # what the last Krylov cycle showed
         self._seen: list[Residuals] = []  # the iterates since the last move began
         self._reductions: list[float] = []  # in the last run of GMRES on single cycles
-        self._restart = self._fitting(FIRST_RESTART) if self.is_cheap else 0
+        self._restart = self._fitting(FIRST_RESTARTS[traits.grade]) if self.is_cheap else 0
         self._start, self._project_below = 0.0, inf if may_project else 0.0
         inexactness, is_auto = traits.inexactness, options.acceleration == "auto"
         self._driver = Move.STEP, "the inner solver is exact" if is_auto else "it was asked for"
@@ -264,16 +271,15 @@ class Steering:
         """Return the factor by which the residuals must yet fall."""
         return max(now.primal / self._test.primal_target(now), now.constraint / self._test.constraint_target(now))
 
-    def _forecast(self, reductions: list[float], gap: float) -> float:
-        """Return the convergence rate of a cycle's later half, and end the attempt if the rest exceeds the budget."""
-        if len(reductions) <= (span := max(TREND, len(reductions) // 2)):
-            return 0.0
-        rate = max((reductions[-1] / reductions[-1 - span]) ** (1 / span), 1e-300)
-        left = log(max(gap, 1)) / max(-log(rate), 1e-300)
-        if left > self._budget:
-            seen = f"A step leaves {rate:.2g} of the residual, and the next best costs {self._budget:.0f} steps."
-            raise SolveFailure(Reason.DIVERGED_MAX_IT, seen, Trouble.TOO_DEAR)
-        return rate
+    def _is_too_dear(self, reductions: list[float], gap: float) -> bool:
+        """Return whether the steps that are left at the present rate exceed the budget."""
+        return log(max(gap, 1)) > self._budget * max(-log(_late_rate(reductions)), 1e-300)
+
+    def _forecast(self, reductions: list[float], gap: float) -> None:
+        """End the attempt if they do."""
+        if self._is_too_dear(reductions, gap):
+            seen = f"A step leaves {_late_rate(reductions):.2g} of the residual, and the next best costs"
+            raise SolveFailure(Reason.DIVERGED_MAX_IT, f"{seen} {self._budget:.0f} steps.", Trouble.TOO_DEAR)
 
     def _has_levelled(self) -> bool:
         reductions = self._reductions
@@ -284,14 +290,17 @@ class Steering:
         self._reductions = reductions
         if self._has_levelled() and reductions[-1] * start.constraint < self._project_below:
             return True
-        return reductions[-1] * self._gap(start) <= 1 or None
+        gap, is_telling = reductions[-1] * self._gap(start), self._traits.grade is Grade.MONOLITHIC
+        self._is_cut_short = is_telling and len(reductions) > FIRST_REVIEW and self._is_too_dear(reductions, gap)
+        return gap <= 1 or self._is_cut_short or None
 
     def _review(self, now: Residuals) -> None:
         """After such a cycle, call for the first stage if only the constraint is stuck, or else judge its rate."""
         self._is_levelling = self._has_levelled() and now.primal < now.constraint < self._project_below
-        is_whole = len(self._reductions) > self._restart and not self._is_levelling
-        if is_whole and self._forecast(self._reductions, self._gap(now)) > POOR_RATE:
-            self._restart = max(self._restart, self._fitting(2 * self._restart))
+        if (self._is_cut_short or len(self._reductions) > self._restart) and not self._is_levelling:
+            self._forecast(self._reductions, self._gap(now))
+            if _late_rate(self._reductions) > POOR_RATE:
+                self._restart = max(self._restart, self._fitting(2 * self._restart))
 
     def _fitting(self, length: int) -> int:
         return int(max(SHORTEST, min(length, LONGEST, self._room() / VECTORS_A_STEP)))

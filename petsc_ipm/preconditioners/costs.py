@@ -19,14 +19,19 @@ NATIVE_FLOP = 100  # times as dear in PETSc's own factorisation, which has no de
 ASSEMBLY, READING = 150, 30  # for each entry of the matrix
 STEP_ROW, SOLVE_ENTRY, RESIDUAL = 550, 0.7, 4  # in a step: for a row, and an entry of the factors and of the matrix
 REBUILD_STEPS = 8  # assembly, reading, the small fronts and the test of the factors take this many, at any size
-DOUBLE_STEPS, SINGLE_STEPS = 3, 6
+DOUBLE_STEPS, SINGLE_STEPS, LAGGED_STEPS = 3, 6, 12
 CYCLE_ENTRY, WIDE_CYCLE_ENTRY, CYCLE_ROW = 3, 8, 100  # in a cycle: for each entry of its matrix, and each row
 SMALL_SHARE = 0.07  # of the unknowns: where P1 has fewer, as from degree three, it leaves more to the smoother
 CONVECTION = 2.5  # the factor on the count of cycles where A is not symmetric
 AGGREGATION = 400  # for each entry of the matrix, in the set-up of algebraic multigrid
+# The monolithic cycle, for each entry of K: its set-up, and a step, in which the coarser levels weigh more in a plane.
+LEVELS, MONOLITHIC_ENTRY = 130, {2: 7, 3: 3}
+MONOLITHIC_CYCLES, HIGH_DEGREE_CYCLES = 32, 80
+MONOLITHIC_REBUILD = 30  # steps, as one on a new operator may need its matrix-free product
 MORE_KERNELS = 3e8  # for multigrid to load, whatever the size
 # Bytes: for an entry of the factor with MUMPS's workspace, and of the matrix with what reading it takes.
 FACTOR_BYTES, ASSEMBLY_BYTES, EQUILIBRATION_BYTES = 11, 20, 80
+MONOLITHIC_BYTES = 36  # for an entry of K: the smoother's copy, its factors, and the coarser levels
 UNSURE = 3  # the factor by which the estimate of the factor's entries may be wrong
 
 
@@ -39,9 +44,10 @@ class Cost(NamedTuple):
     bytes: float = 0.0
     least_bytes: float = 0.0  # with less it cannot fit; up to `UNSURE` times `bytes`, only its set-up can tell
 
-    def of(self, solves: float) -> float:
-        """Return the work of a set-up that serves so many solves."""
-        return self.set_up + solves * self.iterations * self.iteration
+    def of(self, solves: float, lagged: float = 0) -> float:
+        """Return the work of a set-up that serves so many solves, of which some are for later operators."""
+        steps = solves * self.iterations + lagged * max(LAGGED_STEPS - self.iterations, 0)
+        return self.set_up + steps * self.iteration
 
 
 def dissection(sizes: Sizes, graph: Graph) -> tuple[float, float]:
@@ -80,9 +86,10 @@ def of_cycles(sizes: Sizes, graph: Graph, cycles: float, is_algebraic: bool = Fa
     return Cost(set_up, cycle, cycles * (1 if sizes.symmetric else CONVECTION))
 
 
-MONOLITHIC_REBUILD = 50
-
-
 def of_monolithic(sizes: Sizes) -> Cost:
-    entries = sizes.whole.entries
-    return Cost((READING + 60 * sizes.is_of_mesh + 90) * entries, 3 * entries + CYCLE_ROW * sizes.whole.rows, 35, 40 * entries, 30 * entries)
+    """Return the cost of the monolithic cycle, which convection hardly changes."""
+    rows, entries = sizes.whole
+    set_up, memory = (READING + ASSEMBLY * sizes.is_of_mesh + LEVELS) * entries, MONOLITHIC_BYTES * entries
+    is_high = sizes.is_of_mesh and sizes.linear_rows < SMALL_SHARE * rows
+    cycles = HIGH_DEGREE_CYCLES if is_high else MONOLITHIC_CYCLES
+    return Cost(set_up, MONOLITHIC_ENTRY[max(sizes.dimension, 2)] * entries + CYCLE_ROW * rows, cycles, memory, memory)

@@ -20,7 +20,7 @@ from petsc_ipm.preconditioners.ordering import ordering
 from petsc_ipm.preconditioners.smoother import Smoother
 from petsc_ipm.preconditioners.transfers import Transfer
 
-COARSE_STEPS = 3  # of FGMRES on each coarser level: with fewer, the counts grow with the levels of plain aggregates
+COARSE_TOLERANCE, FEWEST_STEPS, COARSE_STEPS = 0.25, 2, 4  # of FGMRES on each coarser level: with fewer, the counts grow with the levels of plain aggregates
 CONVECTIVE_PIVOT = 0.3  # of its row's norm: what a pivot comes to where convection outweighs the diagonal
 SINGULAR, REGULAR = 1e-8, 1e-14  # of the scaled coarse matrices, for the null vectors of an enclosed flow or a floating body
 LEAST_PIVOT = 1e-4  # of its column, in the factors of the coarsest
@@ -137,11 +137,14 @@ class Cycle(InnerSolver):
         super().__init__(matrix, options)
         self._advice = ""
 
+    def _renew(self) -> PETSc.KSP:
+        with overridden(self.options.prefix, {"ksp_min_it": FEWEST_STEPS} if self._steps > 1 else {}, keeps_given=True):
+            return super()._renew()
+
     def _set_defaults(self) -> None:
         ksp = self.ksp
         ksp.setType("fgmres" if self._steps > 1 else "preonly")
-        ksp.setTolerances(max_it=self._steps)
-        ksp.setNormType(PETSc.KSP.NormType.NONE)
+        ksp.setTolerances(COARSE_TOLERANCE, 0.0, max_it=self._steps)
         ksp.pc.setType("python" if self._level else "redundant")
         if self._level:
             ksp.pc.setPythonContext(self._level)

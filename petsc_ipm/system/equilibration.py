@@ -14,6 +14,7 @@ from petsc_ipm.system.saddle import FAIR_SPREAD, FAIR_SPREAD_OF_GUESS, Split
 from petsc_ipm.system.scaling import Weights, sign_of
 
 PLAIN_SPREAD = FAIR_SPREAD_OF_GUESS**2  # rows of A that differ less in size are well scaled, whatever the reason
+ROW_OVER_DIAGONAL = 10  # more than diffusion gives a row of any element
 # Cosines between a row of B and its column of Bᵀ: the least for a fit, and for a true multiple.
 ALIGNED, PARALLEL = 0.1, 1 - 1e-9
 
@@ -92,7 +93,7 @@ def _by_diagonal(K: PETSc.Mat, candidates: Mask) -> Rows | None:
     is_alone = (MatAction(K)(x) == diagonal * x) & (diagonal != 0)
     u, diagonal = ~candidates | is_alone, np.abs(diagonal)
     free = diagonal[u & ~is_alone]
-    if anywhere(comm, free == 0) or not anywhere(comm, free) or spread(comm, free) > PLAIN_SPREAD:
+    if anywhere(comm, free == 0) or not anywhere(comm, free):
         return None
     A, _, B, _ = blocks = _blocks(K, ~u)
     # Under strong convection a row is far larger than its diagonal entry.
@@ -100,7 +101,10 @@ def _by_diagonal(K: PETSc.Mat, candidates: Mask) -> Rows | None:
     is_loose = counts == 1
     # Rounding makes a huge diagonal entry seem alone, and a huge one of C pins its multiplier.
     has_huge = anywhere(comm, fixed & ~is_loose) or _has_pinned(B, ~fixed / size**0.5, diagonal[~u])
-    if has_huge or spread(comm, size[~fixed]) > PLAIN_SPREAD:
+    # Under a rough coefficient the rows differ more, but each is about as large as its diagonal entry.
+    excess = size[~fixed] / free
+    is_rough = not anywhere(comm, (excess < 1 + PINNED) | (excess > ROW_OVER_DIAGONAL))
+    if has_huge or not (is_rough or max(spread(comm, size[~fixed]), spread(comm, free)) <= PLAIN_SPREAD):
         _destroy(blocks)
         return None
     fair = FAIR_SPREAD_OF_GUESS if anywhere(comm, is_loose & ~fixed) else FAIR_SPREAD

@@ -101,6 +101,7 @@ class Discretisation(Protocol):
     names: list[str | None]  # of the fields
     sizes: list[int]  # this rank's unknowns in each field
     block_sizes: list[int]  # each field's unknowns at a node
+    is_nonlinear: bool  # whether the form depends on the state that the solution corrects
     has_own_penalty: bool  # whether one was given
     insists_on_penalty: bool  # whether the user should hear if that is not used
     couplings: Mask  # false for each pair of fields whose block is known to be zero
