@@ -31,6 +31,12 @@ def picking(indices: Indices, width: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(indices)), indices, np.arange(len(indices) + 1)), (len(indices), width))
 
 
+def spread(rows: sparse.csr_array, places: Mask) -> sparse.csr_array:
+    """Return the rows at the places that are marked, with empty ones between."""
+    starts = rows.indptr[np.concatenate([[0], np.cumsum(places)])]
+    return sparse.csr_array((rows.data, rows.indices, starts), (len(places), rows.shape[1]))
+
+
 def strongest(rows: sparse.csr_array) -> tuple[Indices, Array]:
     """Return the column and the value of the largest entry in each row, or zeros for an empty one."""
     lengths = np.diff(rows.indptr)

@@ -41,6 +41,7 @@ class Condensation:
         on_skeleton = np.ones(len(fixed) // width, dtype=bool)
         on_skeleton[nodes[:, inside]] = False
         self._skeleton = np.flatnonzero(np.repeat(on_skeleton, width))
+        self.is_free = ~fixed[self._skeleton]  # of this rank's unknowns there
         self._numbering = Numbering.of(cells, on_skeleton, ~inside, comm)
         self._matrix: PETSc.Mat | None = None
         self._linear: LinearLevel | None = None
@@ -79,7 +80,7 @@ class Condensation:
             layout = self._order, self._unknowns[cells], self._is_free, self._numbering.blocks[cells]
             level = (linear.embedding, linear.numbering.blocks[cells], linear.matrix) if linear else (None,) * 3
             self._call("condense", elements, *layout, self._upper[cells], self._lower[cells], matrix, *level)
-        fixed = self._numbering.first * width + np.flatnonzero(self._is_free[self._skeleton] == 0)
+        fixed = self._numbering.first * width + np.flatnonzero(~self.is_free)
         if len(fixed):
             rows = fixed.astype(PETSc.IntType)[:, None]
             matrix.setValuesRCV(rows, rows, np.ones(rows.shape), addv=True)

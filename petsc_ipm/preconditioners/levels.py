@@ -1,96 +1,134 @@
-"""The levels of the monolithic cycle. Each corrects from the next coarser one, and then smooths by ILU.
+"""The levels of the monolithic cycle. Each corrects from the next coarser one, and then smooths.
 
-PCMG would spend two products with the matrix on that, where this takes a third of one. Its Kaskade cycle, which spends
-one, ignores a transpose.
+That takes a third of a product with the matrix. PCMG's V-cycle takes two, and its Kaskade cycle ignores a transpose.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.errors import PC_FAILED, SolveFailure
-from petsc_ipm.linalg import matrices, slices
-from petsc_ipm.linalg.arrays import Array, Mask, anywhere, as_vec, fill_zeros
+from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg.arrays import Array, Mask, anywhere, fill_zeros
 from petsc_ipm.linalg.library import call
-from petsc_ipm.options import InnerOptions, overridden
+from petsc_ipm.options import ONLY_SHOWING, InnerOptions, overridden
 from petsc_ipm.preconditioners.factorisation import Factorisation
 from petsc_ipm.preconditioners.inner import InnerSolver
 from petsc_ipm.preconditioners.ordering import ordering
 from petsc_ipm.preconditioners.smoother import Smoother
 from petsc_ipm.preconditioners.transfers import Transfer
 
-COARSE_TOLERANCE, FEWEST_STEPS, COARSE_STEPS = 0.25, 2, 4  # of FGMRES on each coarser level: with fewer, the counts grow with the levels of plain aggregates
+STEM = "cycle_"  # of its options, after the inner solver's prefix
+# On each coarser level. With a single step, the counts grow with the levels of plain aggregates.
+COARSE = {"ksp_type": "fgmres", "ksp_rtol": 0.25, "ksp_min_it": 2, "ksp_max_it": 4}
 CONVECTIVE_PIVOT = 0.3  # of its row's norm: what a pivot comes to where convection outweighs the diagonal
-SINGULAR, REGULAR = 1e-8, 1e-14  # of the scaled coarse matrices, for the null vectors of an enclosed flow or a floating body
+# Added to a scaled coarse matrix: if a null vector is known, and if not. More would hide a nearly null one.
+SINGULAR, REGULAR = 1e-8, 1e-14
 LEAST_PIVOT = 1e-4  # of its column, in the factors of the coarsest
 
 
-def pivots(diagonal: Array, row_norms: Array) -> Array:
-    """Return their likely size in the elimination of A."""
+class Values(NamedTuple):
+    """A level's matrix. Times the factors on its rows and columns, it is [A Bᵀ; B −C] on the nodal basis."""
+
+    matrix: PETSc.Mat
+    rows: Array
+    columns: Array
+    is_multiplier: Mask
+    sizes: Array  # on that basis: the norms of A's rows, and the diagonal of the Schur complement
+    symmetric: bool
+    is_singular: bool  # whether a null vector is known
+
+
+def is_meant_for_another(options: InnerOptions) -> bool:
+    """Return whether the user has set options for an inner solver that is not this cycle."""
+    return any(not name.startswith(STEM) and not any(word in name for word in ONLY_SHOWING) for name in options.given)
+
+
+def _pivots(diagonal: Array, row_norms: Array) -> Array:
     return np.maximum(np.abs(diagonal), CONVECTIVE_PIVOT * row_norms)
 
 
+def sizes_of(matrix: PETSc.Mat, is_multiplier: Mask) -> Array:
+    """Return them for a matrix as it is, with zero for an empty row."""
+    diagonal, norms = matrices.diagonal(matrix), matrices.squared_norms(matrix, 1.0 * ~is_multiplier) ** 0.5
+    weights = ~is_multiplier * fill_zeros(matrix.comm.tompi4py(), _pivots(diagonal, norms)) ** -0.5
+    return np.where(is_multiplier, matrices.squared_norms(matrix, weights) + np.abs(diagonal), norms)
+
+
 class Level:
-    """The context of a Python PC for one level, which owns the coarser ones."""
+    """The context of a Python PC for one level. It owns the coarser ones, and keeps its symbolic work if it can."""
+
+    _solver: InnerSolver  # of the coarser level
 
     def __init__(self, transfers: list[Transfer], options: InnerOptions, subdomain: PETSc.IS | None = None) -> None:
-        (self._transfer, *coarser), self._options, self._subdomain = transfers, options, subdomain
+        (self._transfer, *coarser), self._subdomain = transfers, subdomain
+        self._options = replace(options, prefix=options.prefix + STEM)
         self._coarser = Level(coarser, options) if coarser else None
         self._interpolation = self._transfer.interpolation.duplicate()
         self._pattern: tuple[int, int] | None = None
-        self._solver: InnerSolver | None = None
+        self._coarse: PETSc.Mat | None = None
 
-    def set_up(
-        self, matrix: PETSc.Mat, shift: Array, rows: Array, columns: Array, symmetric: bool, is_singular: bool, less: PETSc.Mat | None = None
-    ) -> None:
-        """Take a matrix's values, whose `rows` and `columns` times these factors are the functions' own.
-
-        `shift` is added to the smoother's diagonal, and `less` taken from the coarser matrix.
-        """
-        transfer, P, pattern = self._transfer, self._interpolation, (matrix.getId(), call("MatGetNonzeroState", matrix.handle))
+    def set_up(self, values: Values) -> None:
+        """Take the present values of its matrix."""
+        matrix, transfer, P = values.matrix, self._transfer, self._interpolation
+        comm, pattern = matrix.comm.tompi4py(), (matrix.getId(), call("MatGetNonzeroState", matrix.handle))
         transfer.interpolation.copy(P, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        matrices.scale(P, columns)
-        if anywhere(matrix.comm.tompi4py(), pattern != self._pattern):
-            self._release()
-            self._matrix, self._pattern, self._image = matrix, pattern, matrix.matMult(P)
-            self._smoother = Smoother(matrix, self._options.prefix, self._subdomain)
-            self._r, self._coarse = matrix.createVecLeft(), None
+        matrices.scale(P, values.columns)
+        if anywhere(comm, pattern != self._pattern):
+            self.release()
+            self._matrix, self._r, self._image = matrix, matrix.createVecLeft(), matrix.matMult(P)
+            self._smoother, self._pattern = Smoother(matrix, self._options.prefix, self._subdomain), pattern
         else:
             matrix.matMult(P, self._image)
-        self._restriction = R = matrices.scale(matrices.transposed(transfer.interpolation), columns=rows)
-        coarse = R.matMult(self._image)
-        if less:
-            coarse.axpy(-1.0, less, matrices.DIFFERENT)
-        units, coarse_shift = _scale(coarse, transfer.is_multiplier, transfer.is_used, SINGULAR if is_singular else REGULAR)
-        for mat in P, self._image:
-            matrices.scale(mat, columns=units)
-        matrices.scale(R, units)
-        self._coarse = matrices.refill(self._coarse, coarse)
-        self._smoother.set_up(shift)
-        if self._coarser:
-            self._coarser.set_up(self._coarse, coarse_shift, 1 / units, 1 / units, symmetric, is_singular)
-        self._set_up_solver(symmetric)
+        self._restriction = matrices.scale(matrices.transposed(transfer.interpolation), columns=values.rows)
+        coarse = self._restriction.matMult(self._image)
+        if anywhere(comm, transfer.is_left_out):
+            coarse.axpy(-1.0, self._stabilisation(values), matrices.DIFFERENT)
+        self._set_up_coarser(coarse, values)
+        # This gives the smoother the diagonal of the Schur complement in place of C's.
+        shift = values.is_multiplier * (-values.sizes / (values.rows * values.columns) - matrices.diagonal(matrix))
+        self._smoother.set_up(shift, values.sizes**0.5 / np.abs(values.rows))
 
-    def _set_up_solver(self, symmetric: bool) -> None:
-        matrix, options, solver = self._coarse, self._options, self._solver
-        if self._coarser or not options.can_factor:
-            options = replace(options, prefix=options.prefix + "coarse_")
-            self._solver = solver if solver and solver.matrix == matrix else Cycle(matrix, options, self._coarser, COARSE_STEPS)
-        else:
-            method = "cholesky" if symmetric and options.by_mumps else "lu"
-            if not (isinstance(solver, Factorisation) and (solver.matrix, solver.method) == (matrix, method)):
-                solver = Factorisation(matrix, replace(options, prefix=options.prefix + "direct_"), method, ordering(matrix))
-            solver.factor(symmetric, [], LEAST_PIVOT)
-            self._solver = solver
+    def _stabilisation(self, values: Values) -> PETSc.Mat:
+        """Return about the Schur complement of the unknowns that are left out, without which P1–P1 is unstable."""
+        matrix, factors, transfer = values.matrix, values.rows * values.columns, self._transfer
+        compliance = transfer.is_left_out * factors / _pivots(factors * matrices.diagonal(matrix), values.sizes)
+        P = matrices.without_zeros(matrices.scaled(transfer.interpolation, columns=1.0 * transfer.is_multiplier))
+        lower = matrices.scale(matrices.transposed(P), columns=values.rows).matMult(matrix)
+        forces = matrix.matMult(matrices.scale(P, values.columns))
+        return lower.matMult(matrices.scale(forces, compliance))
+
+    def _set_up_coarser(self, matrix: PETSc.Mat, finer: Values) -> None:
+        """Bring its matrix to pivots of about one, which its Krylov method needs for a norm, and set its solver up."""
+        is_multiplier, options, comm = self._transfer.is_multiplier, self._options, matrix.comm.tompi4py()
+        is_used = (sizes := sizes_of(matrix, is_multiplier)) > 0
+        roots = np.where(is_used, sizes, 1) ** 0.5
+        for mat in self._interpolation, self._image, matrix:
+            matrices.scale(mat, columns=1 / roots)
+        for mat in self._restriction, matrix:
+            matrices.scale(mat, 1 / roots)
+        springs = np.where(is_multiplier, -1, 1) * np.where(is_used, SINGULAR if finer.is_singular else REGULAR, 1)
+        matrix.axpy(1.0, matrices.diagonal_matrix(springs, comm), matrices.DIFFERENT)
+        is_kept, self._coarse = (matrix := matrices.refill(self._coarse, matrix)) is self._coarse, matrix
         self._x, self._b = matrix.createVecs()
+        if self._coarser:
+            self._coarser.set_up(Values(matrix, roots, roots, is_multiplier, roots**2, *finer[-2:]))
+        if self._coarser or not options.can_factor:
+            self._solver = Cycle(matrix, replace(options, prefix=options.prefix + "coarse_"), self._coarser, COARSE)
+            return
+        method = "cholesky" if finer.symmetric and options.by_mumps else "lu"
+        if not (is_kept and isinstance(solver := self._solver, Factorisation) and solver.method == method):
+            solver = Factorisation(matrix, replace(options, prefix=options.prefix + "direct_"), method, ordering(matrix))
+        self._solver = solver
+        solver.factor(finer.symmetric, [], LEAST_PIVOT)
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._restriction.mult(b, self._b)
         self._solver.ksp.solve(self._b, self._x)
+        self._interpolation.mult(self._x, x)
         self._image.mult(self._x, self._r)
         self._r.aypx(-1.0, b)
-        self._interpolation.mult(self._x, x)
         self._smoother.add(self._r, x)
 
     def applyTranspose(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -104,11 +142,9 @@ class Level:
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         self._smoother.view(viewer)
         viewer.printfASCII("coarser level:\n")
-        viewer.pushASCIITab()
         self._solver.ksp.view(viewer)
-        viewer.popASCIITab()
 
-    def _release(self) -> None:
+    def release(self) -> None:
         """Free the two large parts now, which petsc4py would put off in parallel."""
         if self._pattern:
             self._smoother.destroy()
@@ -116,38 +152,23 @@ class Level:
         self._pattern = None
 
 
-def _scale(matrix: PETSc.Mat, is_multiplier: Mask, is_used: Mask, regularisation: float) -> tuple[Array, Array]:
-    """Bring a coarse matrix to pivots of about one, and return the factors with the shift for its smoother."""
-    comm, diagonal = matrix.comm.tompi4py(), matrices.diagonal(matrix)
-    norms = matrices.squared_norms(matrix, 1.0 * ~is_multiplier) ** 0.5
-    schur = matrices.squared_norms(matrix, ~is_multiplier * fill_zeros(comm, pivots(diagonal, norms)) ** -0.5)
-    sizes = np.where(is_multiplier, schur + np.abs(diagonal), norms)
-    is_used = is_used & (sizes > 0)
-    units, sign = np.where(is_used, sizes, 1) ** -0.5, np.where(is_multiplier, -1.0, 1.0)
-    matrices.scale(matrix, units, units)
-    matrix.axpy(1.0, matrices.diagonal_matrix(sign * np.where(is_used, regularisation, 1), comm), matrices.DIFFERENT)
-    return units, -1.0 * is_multiplier * schur * units**2
-
-
 class Cycle(InnerSolver):
-    """One cycle from a level down, or a few steps of FGMRES around it. With no level, each rank factors the matrix."""
+    """One cycle from a level down, or the Krylov method of these settings around it.
 
-    def __init__(self, matrix: PETSc.Mat, options: InnerOptions, level: Level | None, steps: int = 1) -> None:
-        self._level, self._steps = level, steps if level else 1
-        super().__init__(matrix, options)
+    With no level, each rank factors the matrix by itself, which is for a PETSc that has no better way.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, options: InnerOptions, level: Level | None, settings: dict) -> None:
+        self._level = level
+        with overridden(options.prefix, settings, keeps_given=True):
+            super().__init__(matrix, options)
         self._advice = ""
 
-    def _renew(self) -> PETSc.KSP:
-        with overridden(self.options.prefix, {"ksp_min_it": FEWEST_STEPS} if self._steps > 1 else {}, keeps_given=True):
-            return super()._renew()
-
     def _set_defaults(self) -> None:
-        ksp = self.ksp
-        ksp.setType("fgmres" if self._steps > 1 else "preonly")
-        ksp.setTolerances(COARSE_TOLERANCE, 0.0, max_it=self._steps)
-        ksp.pc.setType("python" if self._level else "redundant")
+        self.ksp.setType("preonly")
+        self.ksp.pc.setType("python" if self._level else "redundant")
         if self._level:
-            ksp.pc.setPythonContext(self._level)
+            self.ksp.pc.setPythonContext(self._level)
 
     def _allow_kernel(self) -> None:
         """Leave the matrix alone, which may be the user's."""

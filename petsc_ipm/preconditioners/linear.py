@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy import sparse
 
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, Indices, Mask, as_vec, sums
@@ -17,6 +18,7 @@ class Levels(NamedTuple):
 
     interpolation: PETSc.Mat
     coarse: PETSc.Mat  # the matrix on that space, with its near null space
+    weights: sparse.csr_array  # of the vertices, for each fine unknown and then for each cell's centre
 
 
 class LinearLevel:
@@ -44,6 +46,7 @@ class LinearLevel:
         vertices = self.numbering.blocks[cell]
         order = np.argsort(vertices, axis=1)
         vertices, weights = np.take_along_axis(vertices, order, 1), np.take_along_axis(self.embedding[place], order, 1)
+        self._weights = self._with_centres(np.repeat(vertices, width, axis=0), np.repeat(weights, width, axis=0))
         is_entry: Mask = np.repeat(weights != 0, width, axis=0)
         columns = (width * vertices[:, None] + np.arange(width, dtype=vertices.dtype)[:, None]).reshape(is_entry.shape)
         starts = np.concatenate([[0], np.cumsum(is_entry.sum(axis=1))])
@@ -51,13 +54,19 @@ class LinearLevel:
         sizes = (len(is_entry), None), (len(self._is_free), None)
         return matrices.scale(matrices.from_csr(sizes, csr, self._comm), columns=self._is_free)
 
+    def _with_centres(self, vertices: Indices, weights: Array) -> sparse.csr_array:
+        cells = self.numbering.blocks
+        vertices, weights = np.vstack([vertices, cells]), np.vstack([weights, np.full(cells.shape, 1 / cells.shape[1])])
+        starts, shape = cells.shape[1] * np.arange(len(vertices) + 1), (len(vertices), self.matrix.getSize()[0] // self._width)
+        return sparse.csr_array((weights.ravel(), vertices.ravel(), starts), shape)
+
     def finish(self, owned: Indices) -> Levels:
         """Return the levels, once the element matrices are in `matrix`. `owned` are this rank's fine nodes."""
         self._interpolation = self._interpolation or self._interpolate(owned)
         self.matrix.assemble()
         diagonal = matrices.diagonal(matrices.scale(self.matrix, self._is_free, self._is_free))
         self.matrix.setDiagonal(as_vec(np.where(diagonal == 0, 1, diagonal), self._comm))
-        return Levels(self._interpolation, self.matrix)
+        return Levels(self._interpolation, self.matrix, self._weights)
 
 
 def _rigid_body_modes(points: Array, comm: MPI.Comm) -> PETSc.NullSpace:

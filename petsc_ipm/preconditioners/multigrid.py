@@ -12,7 +12,7 @@ from petsc_ipm.preconditioners.costs import SMALL_SHARE
 from petsc_ipm.preconditioners.inner import InnerSolver
 from petsc_ipm.preconditioners.linear import Levels
 
-LONGEST_SOLVE, RESTART = 500, 50  # iterations of a Krylov method on a reduced system
+KRYLOV = {"ksp_type": "fgmres", "ksp_max_it": 500, "ksp_gmres_restart": 50}  # on a reduced system
 # Jacobi's counts do not depend on the ranks, and it needs only products, which one triangle can give.
 SMOOTHER = {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "jacobi"}
 SYMMETRIC_SMOOTHER = {"mg_levels_esteig_ksp_type": "cg"}  # GMRES would keep twenty vectors
@@ -46,10 +46,9 @@ def _defaults(matrix: PETSc.Mat, levels: Levels | None, symmetric: bool, is_one_
         cycle |= _under("mg_coarse_", algebraic | COARSE | (SYMMETRIC_COARSE if symmetric else {}))
     if is_one_cycle:
         return cycle | {"ksp_type": "preonly"}
-    krylov = {"ksp_type": "fgmres", "ksp_max_it": LONGEST_SOLVE, "ksp_gmres_restart": RESTART}
     if matrix.getType() != "nest":
-        return cycle | krylov | ({"ksp_type": "cg"} if symmetric else {})
-    return krylov | TRIANGULAR | _under("fieldsplit_0_", cycle)
+        return cycle | KRYLOV | ({"ksp_type": "cg"} if symmetric else {})
+    return KRYLOV | TRIANGULAR | _under("fieldsplit_0_", cycle)
 
 
 class Multigrid(InnerSolver):

@@ -10,6 +10,7 @@ from petsc_ipm.linalg.arrays import Array, anywhere, largest
 from petsc_ipm.preconditioners import costs
 from petsc_ipm.preconditioners.base import Grade, Plan
 from petsc_ipm.preconditioners.condensation import Condensation
+from petsc_ipm.preconditioners.inner import InnerSolver
 from petsc_ipm.preconditioners.linear import Levels
 from petsc_ipm.preconditioners.multigrid import Multigrid
 from petsc_ipm.preconditioners.step import Stepping
@@ -64,5 +65,9 @@ class Reduced(Stepping):
             sign = -1 if anywhere(system.comm, system.factors < 0) else 1
             matrix, levels = self.reduce(sign * largest(system.comm, system.factors), penalties)
         with PETSc.Log.Event("IPMFactor"):
-            self.inner = Multigrid(matrix, self.inner_options, levels, is_one_cycle=False)
+            self.inner = self.solver(matrix, levels)
             self.inner.set_up(system.symmetric, [])
+
+    def solver(self, matrix: PETSc.Mat, levels: Levels | None) -> InnerSolver:
+        """Return the one for the reduced system."""
+        return Multigrid(matrix, self.inner_options, levels, is_one_cycle=False)

@@ -7,7 +7,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.errors import PC_FAILED, SolveFailure
-from petsc_ipm.linalg.arrays import Array, anywhere, as_vec
+from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg.arrays import Array, anywhere, as_vec, probe, values
 from petsc_ipm.options import overridden
 
 ILU = {
@@ -16,6 +17,8 @@ ILU = {
     "pc_factor_shift_type": "none",  # PETSc's test for a small pivot depends on the units.
     "pc_factor_zeropivot": 0.0,
 }
+# Shares of the diagonal that are added to it until ILU is stable, after Manteuffel. Each costs a few more steps.
+DAMPINGS = 0.0, 0.03, 0.1, 0.3
 OVERLAP = 1  # layers of the matrix's graph
 
 
@@ -24,6 +27,7 @@ class Smoother:
 
     def __init__(self, matrix: PETSc.Mat, prefix: str, subdomain: PETSc.IS | None) -> None:
         (first, last), self._matrix = matrix.getOwnershipRange(), matrix
+        self._comm, self._damping = matrix.comm.tompi4py(), 0.0
         own = subdomain or PETSc.IS().createStride(last - first, first, 1, comm=PETSc.COMM_SELF)
         self._rows, self._blocks = own.duplicate(), list[PETSc.Mat]()
         if matrix.comm.size > 1:
@@ -37,16 +41,32 @@ class Smoother:
         with overridden(prefix, ILU, keeps_given=True):
             self._pc.setFromOptions()
 
-    def set_up(self, shift: Array) -> None:
-        """Factor the matrix's present values, with this added to the diagonal."""
-        comm = self._matrix.comm.tompi4py()
+    def set_up(self, shift: Array, units: Array) -> None:
+        """Factor the matrix's present values, with this added to the diagonal. `units` are those of its residuals."""
         (block,) = self._blocks = self._matrix.createSubMatrices(self._rows, self._rows, self._blocks or None)
-        self._scatter.scatter(as_vec(shift, comm), self._b)
-        block.setDiagonal(self._b, addv=True)
-        self._pc.setOperators(block)
-        self._pc.setUp()
-        if anywhere(comm, self._pc.getFailedReason()):
-            raise SolveFailure(PC_FAILED, "The smoother's incomplete factorisation has met a zero pivot.")
+        shift, units = self._local(shift), self._local(units)
+        diagonal = matrices.diagonal(block) + shift
+        for self._damping in (damping for damping in DAMPINGS if damping >= self._damping):
+            block.setDiagonal(as_vec((1 + self._damping) * diagonal, PETSc.COMM_SELF))
+            self._pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+            self._pc.setOperators(block)
+            self._pc.setUp()
+            if is_stable := self._is_stable(block, units):
+                break
+        if anywhere(self._comm, not is_stable):
+            raise SolveFailure(PC_FAILED, "The smoother's incomplete factorisation is unstable.")
+
+    def _local(self, x: Array) -> Array:
+        self._scatter.scatter(source := as_vec(x, self._comm), self._b)
+        source.destroy()
+        return values(self._b)
+
+    def _is_stable(self, block: PETSc.Mat, units: Array) -> bool:
+        """Return whether the factors lower a random residual."""
+        self._b.setArray(units * (r := probe(self._comm, len(units), 43)))
+        self._pc.apply(self._b, self._x)
+        with np.errstate(all="ignore"):
+            return bool(np.linalg.norm(r - values(block * self._x) / units) <= np.linalg.norm(r))
 
     def add(self, r: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
         """Add the correction for a residual to x."""
@@ -56,7 +76,7 @@ class Smoother:
         self._scatter.scatter(self._x, x, addv=True, mode=True)
 
     def view(self, viewer: PETSc.Viewer) -> None:
-        viewer.printfASCII("smoother, on the first rank's subdomain:\n")
+        viewer.printfASCII(f"smoother on the first rank, with its diagonal raised by {self._damping:.0%}:\n")
         local = viewer.getSubViewer()
         if self._matrix.comm.rank == 0:
             self._pc.view(local)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -15,21 +14,13 @@ from petsc_ipm.system.algebraic import AlgebraicSystem
 from petsc_ipm.system.fields import Field
 from petsc_ipm.system.interface import Unsuitable
 from petsc_ipm.system.rows import balanced
-from petsc_ipm.system.vertices import parents
+from petsc_ipm.system.vertices import Components, parents
 
 NEARLY_ALL = 0.9
 LOPSIDED = 100  # an entry this much larger than its mirror image joins two fields, as buoyancy does
 SHARED_NODES = 0.3  # clusters with more in common are different components
 LEAST_COMPONENT = 0.05  # of the unknowns
 VOTES, MAJORITY = 8, 2
-
-
-class Components(NamedTuple):
-    """Labels from zero on. The multipliers have the last, and a row that is fixed may have −1."""
-
-    labels: Indices
-    count: int
-    is_velocity: Mask  # whether a row's component is one that the constraint acts on
 
 
 def find_components(system: AlgebraicSystem, K: PETSc.Mat) -> Components:

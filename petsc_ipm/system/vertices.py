@@ -11,13 +11,22 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from petsc_ipm.linalg import matrices, slices
-from petsc_ipm.linalg.arrays import Indices, Mask, anywhere, first_row, inverse, sums
+from petsc_ipm.linalg.arrays import Indices, Mask, anywhere, count, first_row, inverse, largest
 from petsc_ipm.system.interface import Unsuitable
 
 NEARLY_ALL = 0.8  # of the most neighbours that any candidate meets; a parent's weight grows from there
 OWN = 0.8  # an unknown with more weight on one parent sits on that vertex
-FEW_VERTICES = 0.1  # with no more than this share under a velocity, the candidates are cells
+# The share of the vertices that must have a node of u for the search to end, and at all. Those on a wall may have none.
+MOST_VERTICES, FEW_VERTICES = 0.5, 0.1
 NO_COARSER = 0.9  # linear functions with this share of the unknowns are the system's own
+
+
+class Components(NamedTuple):
+    """Labels from zero on, for those of each field. The multipliers have the last, and a fixed row may have −1."""
+
+    labels: Indices
+    count: int
+    is_velocity: Mask  # whether a row's component is one that the constraint acts on
 
 
 class Vertices(NamedTuple):
@@ -52,7 +61,7 @@ def parents(K: PETSc.Mat, rows: Mask, neighbours: Mask, candidates: Mask) -> spa
     shares = slices.scaled(counts, inverse(slices.strongest(counts)[1]))
     shares.data = np.maximum(shares.data - NEARLY_ALL, 0)
     shares.eliminate_zeros()
-    return slices.picking(np.flatnonzero(rows), len(rows)).T.tocsr() @ _normalised(shares)
+    return slices.spread(_normalised(shares), rows)
 
 
 def has_own(weights: PETSc.Mat, rows: Mask) -> Mask:
@@ -61,32 +70,33 @@ def has_own(weights: PETSc.Mat, rows: Mask) -> Mask:
     return slices.column_sums(own, weights.getLocalSize()[1], weights.comm.tompi4py()) > 0
 
 
-def find_vertices(K: PETSc.Mat, labels: Indices, is_velocity: Mask, is_multiplier: Mask) -> Vertices:
-    """Return the vertices among the multipliers or, if those are discontinuous, among the nodes of u.
+def _among(K: PETSc.Mat, components: Components, candidates: Mask) -> tuple[Vertices, float]:
+    """Return the vertices among some rows, and the share of them on which each component of the velocity has a node."""
+    comm, (labels, width, is_velocity), local = K.comm.tompi4py(), components, int(candidates.sum())
+    groups = [(rows := labels == label, anywhere(comm, rows & is_velocity)) for label in range(width)]
+    parts = (parents(K, rows, rows if moves else is_velocity, candidates) for rows, moves in groups)
+    weights, total = slices.whole(own := sum(parts), local, comm), count(comm, candidates)
+    is_vertex = has_own(weights, labels >= 0)
+    # All of a linear pressure's are vertices, though the pattern does not show that for one in a corner.
+    if 2 * count(comm, is_vertex) > total:
+        is_vertex, itself = is_vertex | True, slices.picking(first_row(comm, local) + np.arange(local), total)
+        own = slices.scaled(own, ~candidates) + slices.spread(itself, candidates)
+    else:
+        own = _normalised(slices.of(slices.columns(weights, is_vertex)))
+    weights, found = slices.whole(own, int(is_vertex.sum()), comm), count(comm, is_vertex)
+    near = slices.columns(_ones(K, labels >= -1, candidates), is_vertex)
+    is_coarser, sits = width * found < NO_COARSER * K.getSize()[0], slices.strongest(own)[1] > OWN
+    share = min(count(comm, rows & sits) for rows, moves in groups if moves) / (found or np.inf)
+    return Vertices(weights, matrices.transposed(weights).matMult(near), is_coarser), share if is_coarser else 1.0
 
-    `labels` number the components, and the multipliers' is the last. Raise `Unsuitable` if neither will do.
-    """
-    comm = K.comm.tompi4py()
-    components = [labels == label for label in range(comm.allreduce(labels.max(initial=0), max) + 1)]
-    velocities = [anywhere(comm, rows & is_velocity) for rows in components]
-    for candidates in is_multiplier, components[velocities.index(True)]:
-        parts = (
-            parents(K, rows, rows if moves else is_velocity, candidates)
-            for rows, moves in zip(components, velocities, strict=True)
-        )
-        weights = slices.whole(sum(parts), count := int(candidates.sum()), comm)
-        is_vertex = has_own(weights, labels >= 0)
-        found, total = sums(comm, is_vertex.sum(), count)
-        if candidates is is_multiplier and 2 * found > total:  # The pressure is linear. The rest lie in corners.
-            is_vertex, found, own = np.ones(count, dtype=bool), total, np.flatnonzero(candidates)
-            itself = slices.picking(first_row(comm, count) + np.arange(count), int(total))
-            local = slices.scaled(slices.of(weights), ~candidates) + slices.picking(own, len(labels)).T @ itself
-        else:
-            kept = slices.columns(weights, is_vertex)
-            local = _normalised(slices.of(kept))
-        weights = slices.whole(local, int(is_vertex.sum()), comm)
-        is_coarser = len(components) * found < NO_COARSER * K.getSize()[0]
-        if not is_coarser or sums(comm, has_own(weights, is_velocity).sum())[0] > FEW_VERTICES * found:
-            near = slices.columns(_ones(K, np.ones(len(labels), dtype=bool), candidates), is_vertex)
-            return Vertices(weights, matrices.transposed(weights).matMult(near), is_coarser)
-    raise Unsuitable
+
+def find_vertices(K: PETSc.Mat, components: Components) -> Vertices:
+    """Return those among the multipliers or, if these are discontinuous, among the nodes of u. Or raise `Unsuitable`."""
+    labels, comm = components.labels, K.comm.tompi4py()
+    vertices, share = _among(K, components, labels == components.count - 1)
+    if share < MOST_VERTICES:
+        others = _among(K, components, labels == largest(comm, labels[components.is_velocity]))
+        vertices, share = max((vertices, share), others, key=lambda found: found[1])
+    if share < FEW_VERTICES:
+        raise Unsuitable
+    return vertices
