@@ -114,7 +114,7 @@ class Ranking:
         self._roughness = max(self._roughness, system.roughness)
         self._symmetric &= system.symmetric
         self._is_plain &= system.definite and system.is_well_scaled
-        if has_news := self.is_sized and known != (self._symmetric, self._is_plain, self._roughness):
+        if has_news := known != (self._symmetric, self._is_plain, self._roughness) and (self.is_sized or self._is_convective):
             self._estimate()
         return has_news
 
@@ -122,6 +122,11 @@ class Ranking:
         """Take note of the inner iterations of a solve that converged."""
         if self.is_sized and plan.grade in MULTIGRID and iterations:
             self._slowness[plan.grade] = iterations / self._costs[plan.candidate].iterations
+
+    @property
+    def _is_convective(self) -> bool:
+        """Whether a cycle on A alone should yield to one on all of K, although nothing has been estimated."""
+        return not (self.is_sized or self._symmetric) and any(plan.grade is Grade.MONOLITHIC for plan in self._costs)
 
     def _is_forced(self, plan: Plan) -> bool:
         return self._source.options.inner == "direct" and plan.grade is not Grade.DIRECT
@@ -141,7 +146,8 @@ class Ranking:
         def key(plan: Plan) -> tuple[bool, float]:
             is_paid = plan == in_use and is_built and self.is_sized
             work = self._work(plan, solves) - (self._costs[plan].set_up if is_paid else 0)
-            return plan.grade is Grade.DIRECT, work / (CLEAR_GAIN if plan == in_use or plan.grade is Grade.EXACT else 1)
+            is_last = plan.grade is Grade.DIRECT or (plan.grade is Grade.CYCLE and self._is_convective)
+            return is_last, work / (CLEAR_GAIN if plan == in_use or plan.grade is Grade.EXACT else 1)
 
         return {plan: self._costs[plan] for plan in sorted(filter(self._fits, self._costs), key=key)}
 

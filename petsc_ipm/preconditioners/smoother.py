@@ -62,11 +62,16 @@ class Smoother:
         return values(self._b)
 
     def _is_stable(self, block: PETSc.Mat, units: Array) -> bool:
-        """Return whether the factors lower a random residual."""
-        self._b.setArray(units * (r := probe(self._comm, len(units), 43)))
-        self._pc.apply(self._b, self._x)
-        with np.errstate(all="ignore"):
-            return bool(np.linalg.norm(r - values(block * self._x) / units) <= np.linalg.norm(r))
+        """Return whether one of two sweeps lowers a random residual. The first may only move it to another field."""
+        r = probe(self._comm, len(units), 43)
+        for _ in range(2):
+            self._b.setArray(units * r)
+            self._pc.apply(self._b, self._x)
+            with np.errstate(all="ignore"):
+                before, r = np.linalg.norm(r), r - values(block * self._x) / units
+                if np.linalg.norm(r) <= before < np.inf:
+                    return True
+        return False
 
     def add(self, r: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
         """Add the correction for a residual to x."""

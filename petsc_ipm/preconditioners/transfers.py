@@ -1,5 +1,6 @@
 """The spaces of the monolithic cycle: each field's linear functions, and then constants on aggregates of vertices."""
 
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from petsc_ipm.options import overridden
 from petsc_ipm.system.vertices import OWN, Vertices, has_own
 
 COARSEST = 4000  # rows: so few are factored in the time of a few cycles
+LEAST_COARSENING = 2  # each level is visited more than twice as often as the last
 SCATTERED = 0.25  # with more of the parents on other ranks, the rows were not distributed with the mesh in mind
 AGGREGATION = {  # GAMG's plain aggregates of one vertex and its neighbours, and none of its solvers
     "pc_type": "gamg",
@@ -54,6 +56,7 @@ def _aggregates(graph: PETSc.Mat, fewest: int) -> list[PETSc.Mat]:
         pc.setFromOptions()
         pc.setUp()
     found = [pc.getMGInterpolation(level) for level in range(pc.getMGLevels() - 1, 0, -1)]
+    found = list(takewhile(lambda mat: mat.getSize()[0] >= LEAST_COARSENING * mat.getSize()[1], found))
     found = [slices.whole(1.0 * (slices.of(mat) != 0), mat.getLocalSize()[1], graph.comm) for mat in found]
     pc.destroy()
     return found

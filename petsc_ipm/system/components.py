@@ -16,8 +16,10 @@ from petsc_ipm.system.interface import Unsuitable
 from petsc_ipm.system.rows import balanced
 from petsc_ipm.system.vertices import Components, parents
 
-NEARLY_ALL = 0.9
+AGREEING = 0.2  # of those that exert none on all together: next to two walls, the forces on two components may cancel
+NEARLY_ALL = 0.9  # of a velocity's rows meet the constraint
 LOPSIDED = 100  # an entry this much larger than its mirror image joins two fields, as buoyancy does
+MAIN_PARENT, SLOTS = 0.25, 8  # of the largest weight; and the hash's values for each unknown
 SHARED_NODES = 0.3  # clusters with more in common are different components
 LEAST_COMPONENT = 0.05  # of the unknowns
 VOTES, MAJORITY = 8, 2
@@ -26,7 +28,7 @@ VOTES, MAJORITY = 8, 2
 def find_components(system: AlgebraicSystem, K: PETSc.Mat) -> Components:
     """Take those of the fields or of a usual numbering if the pressure's forces bear them out, or else search."""
     comm, u, Bt, is_free = system.comm, system.u, system.upper, ~system.weights.fixed
-    meets_B, noise = is_free & (matrices.row_lengths(Bt.mat) > 0), probe(comm, len(is_free), 40)
+    meets_B = is_free & (matrices.row_lengths(Bt.mat) > 0)
 
     def force(x: Array) -> Array:
         return Bt(x / system.row_scale[u], True)
@@ -35,21 +37,21 @@ def find_components(system: AlgebraicSystem, K: PETSc.Mat) -> Components:
         components = (labels == label for label in range(int(largest(comm, labels + 1))))
         return [rows for rows in components if 2 * count(comm, rows & meets_B) > count(comm, rows & is_free)]
 
-    if not anywhere(comm, inside := balanced(comm, force, is_free)):
-        raise Unsuitable
-    # Next to two walls, the forces on two components may cancel.
-    deep = force(noise * (Bt(~inside * probe(comm, len(inside), 41)) != 0)) == 0
-    inside = inside & deep if anywhere(comm, inside & deep) else inside
-    fields = [field._replace(rows=field.rows[u]) for field in system.entries.fields]
-    for labels in _usual_numberings(comm, fields, is_free, meets_B):
+    def agreement(labels: Indices) -> int:
+        """Count the multipliers that exert no net force on any component."""
         agreeing = [balanced(comm, force, rows) for rows in velocities(labels)]
-        if agreeing[1:] and count(comm, np.all([inside, *agreeing], axis=0)) > NEARLY_ALL * count(comm, inside):
-            break
-    else:
+        return count(comm, np.all(agreeing, axis=0)) if agreeing[1:] else 0
+
+    fields = [field._replace(rows=field.rows[u]) for field in system.entries.fields]
+    labels = max(_usual_numberings(comm, fields, is_free, meets_B), key=agreement)
+    if not (inside := count(comm, balanced(comm, force, is_free))):
+        raise Unsuitable
+    if agreement(labels) < AGREEING * inside:
         free = system.join(is_free, 0) > 0
         rows, labels = matrices.index_set(K, free), np.full(len(is_free), -1)
-        A, nodes = _mirrored_part(K.createSubMatrix(rows, rows)), parents(K, free, free, system.scaled.is_multiplier)
-        labels[is_free] = _voted(A, _clusters(A, nodes[np.flatnonzero(free)]))
+        nodes = _nodes(parents(K, free, free, system.scaled.is_multiplier)[np.flatnonzero(free)], comm)
+        A = _mirrored_part(K.createSubMatrix(rows, rows))
+        labels[is_free] = _voted(A, _clusters(A, nodes))
     if not (moving := velocities(labels)):
         raise Unsuitable
     last = int(largest(comm, labels + 1))
@@ -70,6 +72,17 @@ def _usual_numberings(comm: MPI.Comm, fields: list[Field], is_free: Mask, meets_
         yield labels
 
 
+def _nodes(weights: sparse.csr_array, comm: MPI.Comm) -> PETSc.Mat:
+    """Return the node of each unknown, by a hash of its main parents. Raise `Unsuitable` if few share one."""
+    is_main, local = slices.scaled(weights, inverse(slices.strongest(weights)[1])) > MAIN_PARENT, weights.shape[0]
+    total = comm.allreduce(local)
+    keys = matrices.row_sums(is_main.indptr, np.sin(1.0 + is_main.indices) * 1e9, int) % (SLOTS * total)
+    nodes = slices.picking(keys, SLOTS * total)
+    if count(comm, slices.column_sums(nodes, SLOTS * local, comm) == 1) > total / 2:
+        raise Unsuitable
+    return slices.whole(nodes, SLOTS * local, comm)
+
+
 def _mirrored_part(A: PETSc.Mat) -> PETSc.Mat:
     """Return A without the entries that are lopsided."""
     starts, columns, entries, mirrored = matrices.side_by_side(A, matrices.transposed(A))
@@ -77,14 +90,10 @@ def _mirrored_part(A: PETSc.Mat) -> PETSc.Mat:
     return matrices.without_zeros(matrices.from_csr(A.getSizes(), (starts, columns, entries), A.comm))
 
 
-def _clusters(A: PETSc.Mat, parents: sparse.csr_array) -> Indices:
+def _clusters(A: PETSc.Mat, nodes: PETSc.Mat) -> Indices:
     """Merge unknowns along the strongest couplings, but never clusters that lie on the same nodes. Name each by a row."""
     comm, (local, total), own = A.comm.tompi4py(), A.getSizes()[0], np.arange(*A.getOwnershipRange())
-    # Unknowns with the same main parents lie on one node.
-    is_main = slices.scaled(parents, inverse(slices.strongest(parents)[1])) > 0.25
-    keys = matrices.row_sums(is_main.indptr, np.sin(1.0 + is_main.indices) * 1e9, int) % (8 * total)
-    nodes, cluster = slices.whole(slices.picking(keys, 8 * total), 8 * local, comm), own
-    coupling = matrices.transposed(A)
+    cluster, coupling = own, matrices.transposed(A)
     coupling.axpy(1.0, A, matrices.DIFFERENT)
     while True:
         size = matrices.diagonal(shared := nodes.matMult(matrices.transposed(nodes)))

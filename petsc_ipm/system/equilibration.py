@@ -14,6 +14,7 @@ from petsc_ipm.system.saddle import FAIR_SPREAD, FAIR_SPREAD_OF_GUESS, Split
 from petsc_ipm.system.scaling import Weights, sign_of
 
 PLAIN_SPREAD = FAIR_SPREAD_OF_GUESS**2  # rows of A that differ less in size are well scaled, whatever the reason
+ROUGH_SPREAD = 1e10  # the same for rows that their diagonal bears out, short of a scaling that counts as poor
 ROW_OVER_DIAGONAL = 10  # more than diffusion gives a row of any element
 # Cosines between a row of B and its column of Bᵀ: the least for a fit, and for a true multiple.
 ALIGNED, PARALLEL = 0.1, 1 - 1e-9
@@ -93,7 +94,7 @@ def _by_diagonal(K: PETSc.Mat, candidates: Mask) -> Rows | None:
     is_alone = (MatAction(K)(x) == diagonal * x) & (diagonal != 0)
     u, diagonal = ~candidates | is_alone, np.abs(diagonal)
     free = diagonal[u & ~is_alone]
-    if anywhere(comm, free == 0) or not anywhere(comm, free):
+    if anywhere(comm, free == 0) or not anywhere(comm, free) or spread(comm, free) > ROUGH_SPREAD:
         return None
     A, _, B, _ = blocks = _blocks(K, ~u)
     # Under strong convection a row is far larger than its diagonal entry.
@@ -103,8 +104,8 @@ def _by_diagonal(K: PETSc.Mat, candidates: Mask) -> Rows | None:
     has_huge = anywhere(comm, fixed & ~is_loose) or _has_pinned(B, ~fixed / size**0.5, diagonal[~u])
     # Under a rough coefficient the rows differ more, but each is about as large as its diagonal entry.
     excess = size[~fixed] / free
-    is_rough = not anywhere(comm, (excess < 1 + PINNED) | (excess > ROW_OVER_DIAGONAL))
-    if has_huge or not (is_rough or max(spread(comm, size[~fixed]), spread(comm, free)) <= PLAIN_SPREAD):
+    most = PLAIN_SPREAD if anywhere(comm, (excess < 1 + PINNED) | (excess > ROW_OVER_DIAGONAL)) else ROUGH_SPREAD
+    if has_huge or max(spread(comm, size[~fixed]), spread(comm, free)) > most:
         _destroy(blocks)
         return None
     fair = FAIR_SPREAD_OF_GUESS if anywhere(comm, is_loose & ~fixed) else FAIR_SPREAD

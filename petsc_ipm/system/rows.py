@@ -16,6 +16,7 @@ NOISE = 1e-24  # the strength of a pair whose entries are what rounding left of 
 ISLAND = 2  # the depth in rows of a group that votes leave on the wrong side
 TIE = 1e-6  # sums that differ by less are equal
 CANCELLED = 1e-9  # a sum that is this much smaller than its terms is zero but for rounding
+STAGGERED = 7  # the most entries that a constraint has on a staggered grid
 INSIDE = 0.02  # the share of a pressure's unknowns that are away from the walls, even on a coarse mesh
 
 
@@ -28,8 +29,11 @@ def find_multipliers(K: PETSc.Mat) -> Mask:
     touched_rows, rows = sums(comm, touched.sum(), np.count_nonzero(diagonal))
     if 2 * touched_rows > rows and not has_tiny:
         return empty
-    graph, opposite = _SaddleGraph(K), _opposite_sign(K)
-    found = opposite if graph.is_split_by(opposite) or is_pressure(K, opposite) else graph.smaller_side()
+    # Under SUPG and PSPG, many a pair of velocity and pressure forms no saddle.
+    if is_pressure(K, opposite := _opposite_sign(K)) and not touched_rows:
+        return opposite
+    graph = _SaddleGraph(K)
+    found = opposite if graph.is_split_by(opposite) else graph.smaller_side()
     is_a_left = anywhere(comm, graph.partners(found) & ~found & (diagonal != 0))
     graph.pairs.destroy()
     # Rows with no diagonal entry that touch only multipliers are variables which A does not hold.
@@ -44,9 +48,10 @@ def balanced(comm: MPI.Comm, force: Action, rows: Mask) -> Mask:
 
 
 def is_pressure(K: PETSc.Mat, rows: Mask) -> bool:
-    """Return whether these unknowns exert no net force on the rest, away from the walls."""
-    comm = K.comm.tompi4py()
-    return count(comm, rows & balanced(comm, partial(MatAction(K), transposed=True), ~rows)) > INSIDE * count(comm, rows)
+    """Return whether these unknowns have the stencils of finite elements, and exert no net force away from walls."""
+    comm, force = K.comm.tompi4py(), partial(MatAction(K), transposed=True)
+    entries, total = sums(comm, matrices.row_lengths(K)[rows].sum(), rows.sum())
+    return entries > STAGGERED * total and count(comm, rows & balanced(comm, force, ~rows)) > INSIDE * total
 
 
 def _zero_diagonal(K: PETSc.Mat) -> Mask:

@@ -82,12 +82,14 @@ def _among(K: PETSc.Mat, components: Components, candidates: Mask) -> tuple[Vert
         is_vertex, itself = is_vertex | True, slices.picking(first_row(comm, local) + np.arange(local), total)
         own = slices.scaled(own, ~candidates) + slices.spread(itself, candidates)
     else:
-        own = _normalised(slices.of(slices.columns(weights, is_vertex)))
+        own = slices.of(weights := slices.columns(weights, is_vertex))
+        is_orphan = np.diff(own.indptr) == 0  # as next to a wall whose vertices are not seen
+        own = _normalised(own + slices.spread(slices.of(_ones(K, is_orphan, labels >= -1).matMult(weights)), is_orphan))
     weights, found = slices.whole(own, int(is_vertex.sum()), comm), count(comm, is_vertex)
     near = slices.columns(_ones(K, labels >= -1, candidates), is_vertex)
     is_coarser, sits = width * found < NO_COARSER * K.getSize()[0], slices.strongest(own)[1] > OWN
     share = min(count(comm, rows & sits) for rows, moves in groups if moves) / (found or np.inf)
-    return Vertices(weights, matrices.transposed(weights).matMult(near), is_coarser), share if is_coarser else 1.0
+    return Vertices(weights, matrices.transposed(weights).matMult(near), is_coarser), share
 
 
 def find_vertices(K: PETSc.Mat, components: Components) -> Vertices:
