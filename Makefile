@@ -35,6 +35,7 @@ bench-all:
 	$(RUN) python benchmarks/first_run.py
 	$(RUN) python benchmarks/pairs.py
 	$(RUN) python benchmarks/iterative.py
+	$(RUN) python benchmarks/monolithic.py
 	$(RUN) python benchmarks/sequences.py
 	$(RUN) python benchmarks/scaling.py
 	$(CLIENT) dolfinx python benchmarks/in_dolfinx.py

@@ -83,6 +83,14 @@ def test_cylinder_matches_the_benchmark():
     assert figures["lift"] == pytest.approx(0.010618948146, rel=1e-2)
 
 
+def test_cylinder_in_a_duct_comes_near_the_benchmark_on_a_coarse_mesh(tmp_path):
+    output = run("examples/cylinder_3d.py", "--refine", 0, "-ksp_view", cwd=tmp_path, ranks=2)
+    assert "preconditioner: the monolithic cycle, as " in output and "SNES Function norm" in output
+    assert number(output, "drag:") == pytest.approx(6.18533, rel=1e-2)
+    assert number(output, "pressure difference:") == pytest.approx(0.1713, rel=5e-2)
+    assert (tmp_path / "output/cylinder-3d.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_cavity_reaches_reynolds_number_5000_when_copied_alone(tmp_path):
     output = run_alone("cavity.py", cwd=tmp_path)
     # Erturk, Corke and Gökçöl (2005) give −0.1222 for the stream function in the main vortex.

@@ -126,6 +126,8 @@ class Holdings:
         self.drop(Grade.DIRECT)
         if self.source and self.source.is_for(operators.K, operators.second) and not self.change.is_refixed:
             self.source.outdate(self._keeps_scaling())
+            if self.main:
+                self.main.outdate()
         else:
             self.source = None
             self.drop(Grade.EXACT, is_large)

@@ -103,4 +103,6 @@ class Lagging:
     @property
     def horizon(self) -> int:
         """The solves that one factorisation is expected to serve."""
-        return max(self._expected, ANNOUNCED_SOLVES if self.is_announced or (self.is_nonlinear and not self.refusal) else 1)
+        return max(
+            self._expected, ANNOUNCED_SOLVES if self.is_announced or (self.is_nonlinear and not self.refusal) else 1
+        )

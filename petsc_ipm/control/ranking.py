@@ -114,7 +114,9 @@ class Ranking:
         self._roughness = max(self._roughness, system.roughness)
         self._symmetric &= system.symmetric
         self._is_plain &= system.definite and system.is_well_scaled
-        if has_news := known != (self._symmetric, self._is_plain, self._roughness) and (self.is_sized or self._is_convective):
+        if has_news := known != (self._symmetric, self._is_plain, self._roughness) and (
+            self.is_sized or self._is_convective
+        ):
             self._estimate()
         return has_news
 

@@ -5,6 +5,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from petsc_ipm.linalg.arrays import Array, Indices, Mask, anywhere, as_vec, first_row, values
+from petsc_ipm.linalg.library import call
 
 DIFFERENT = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
 
@@ -20,6 +21,12 @@ def from_csr(sizes: tuple, csr: tuple[Indices, Indices, Array], comm: PETSc.Comm
 def transposed(mat: PETSc.Mat) -> PETSc.Mat:
     """Return the transpose as a new matrix."""
     return mat.transpose(PETSc.Mat())
+
+
+def product(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
+    """Return it without what PETSc would keep for another, which in parallel is a copy of the right factor."""
+    call("MatProductClear", (result := left.matMult(right)).handle)
+    return result
 
 
 def diagonal(mat: PETSc.Mat) -> Array:

@@ -21,7 +21,9 @@ def whole(rows: sparse.sparray, columns: int, comm: MPI.Comm) -> PETSc.Mat:
 
 def scaled(rows: sparse.csr_array, factors: Array | Mask) -> sparse.csr_array:
     """Return the rows times one factor each, without zeros."""
-    result = sparse.csr_array((rows.data * np.repeat(factors, np.diff(rows.indptr)), rows.indices, rows.indptr), rows.shape, copy=True)
+    result = sparse.csr_array(
+        (rows.data * np.repeat(factors, np.diff(rows.indptr)), rows.indices, rows.indptr), rows.shape, copy=True
+    )
     result.eliminate_zeros()
     return result
 

@@ -11,4 +11,13 @@ from petsc_ipm.preconditioners.shifted import Shifted
 from petsc_ipm.preconditioners.two_weights import TwoWeights
 
 # Where costs are equal or unknown, the first that applies is taken.
-TYPES: list[type[Preconditioner]] = [Penalty, Shifted, Hybridised, TwoWeights, LinearCycle, Monolithic, AlgebraicCycle, LU]
+TYPES: list[type[Preconditioner]] = [
+    Penalty,
+    Shifted,
+    Hybridised,
+    TwoWeights,
+    LinearCycle,
+    Monolithic,
+    AlgebraicCycle,
+    LU,
+]

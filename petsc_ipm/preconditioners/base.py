@@ -139,6 +139,9 @@ class Preconditioner(ABC):
         """Return the product with K as it was read, in the cheapest way."""
         return self.system.product(x, transposed)
 
+    def outdate(self) -> None:  # noqa: B027
+        """Take note that it is to be rebuilt. If memory is short, it may make room for the reading of the operator."""
+
     def destroy(self) -> None:
         """Free its memory now, which petsc4py would put off in parallel."""
         if self.inner:

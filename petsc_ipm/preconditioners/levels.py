@@ -69,35 +69,37 @@ class Level:
         self._pattern: tuple[int, int] | None = None
         self._coarse: PETSc.Mat | None = None
 
-    def set_up(self, values: Values) -> None:
-        """Take the present values of its matrix."""
+    def set_up(self, values: Values, is_last: bool = False) -> None:
+        """Take the present values of its matrix. With `is_last`, it saves memory and must be released before the next."""
         matrix, transfer, P = values.matrix, self._transfer, self._interpolation
         comm, pattern = matrix.comm.tompi4py(), (matrix.getId(), call("MatGetNonzeroState", matrix.handle))
-        transfer.interpolation.copy(P, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        matrices.scale(P, values.columns)
-        if anywhere(comm, pattern != self._pattern):
+        if is_new := anywhere(comm, pattern != self._pattern):
             self.release()
-            self._matrix, self._r, self._image = matrix, matrix.createVecLeft(), matrix.matMult(P)
-            self._smoother, self._pattern = Smoother(matrix, self._options.prefix, self._subdomain), pattern
-        else:
-            matrix.matMult(P, self._image)
-        self._restriction = matrices.scale(matrices.transposed(transfer.interpolation), columns=values.rows)
-        coarse = self._restriction.matMult(self._image)
-        if anywhere(comm, transfer.is_left_out):
-            coarse.axpy(-1.0, self._stabilisation(values), matrices.DIFFERENT)
-        self._set_up_coarser(coarse, values)
+            self._smoother = Smoother(matrix, self._options.prefix, self._subdomain)
+            self._matrix, self._r, self._image, self._pattern = matrix, matrix.createVecLeft(), PETSc.Mat(), pattern
         # This gives the smoother the diagonal of the Schur complement in place of C's.
         shift = values.is_multiplier * (-values.sizes / (values.rows * values.columns) - matrices.diagonal(matrix))
-        self._smoother.set_up(shift, values.sizes**0.5 / np.abs(values.rows))
+        self._smoother.set_up(shift, values.sizes**0.5 / np.abs(values.rows), is_last)
+        transfer.interpolation.copy(P, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._image = matrix.matMult(matrices.scale(P, values.columns), None if is_new else self._image)
+        self._restriction = matrices.scale(matrices.transposed(transfer.interpolation), columns=values.rows)
+        coarse = matrices.product(self._restriction, self._image)
+        if anywhere(comm, transfer.is_left_out):
+            coarse.axpy(-1.0, self._stabilisation(values), matrices.DIFFERENT)
+        PETSc.garbage_cleanup(comm)
+        self._set_up_coarser(coarse, values)
 
     def _stabilisation(self, values: Values) -> PETSc.Mat:
         """Return about the Schur complement of the unknowns that are left out, without which P1–P1 is unstable."""
         matrix, factors, transfer = values.matrix, values.rows * values.columns, self._transfer
         compliance = transfer.is_left_out * factors / _pivots(factors * matrices.diagonal(matrix), values.sizes)
         P = matrices.without_zeros(matrices.scaled(transfer.interpolation, columns=1.0 * transfer.is_multiplier))
-        lower = matrices.scale(matrices.transposed(P), columns=values.rows).matMult(matrix)
-        forces = matrix.matMult(matrices.scale(P, values.columns))
-        return lower.matMult(matrices.scale(forces, compliance))
+        rows = matrices.index_set(matrix, values.is_multiplier)
+        means = matrices.transposed(matrices.scaled(P, values.rows).createSubMatrix(rows))
+        forces = matrices.product(matrix, matrices.scale(P, values.columns))
+        return matrices.product(
+            matrices.product(means, matrix.createSubMatrix(rows)), matrices.scale(forces, compliance)
+        )
 
     def _set_up_coarser(self, matrix: PETSc.Mat, finer: Values) -> None:
         """Bring its matrix to pivots of about one, which its Krylov method needs for a norm, and set its solver up."""
@@ -119,7 +121,9 @@ class Level:
             return
         method = "cholesky" if finer.symmetric and options.by_mumps else "lu"
         if not (is_kept and isinstance(solver := self._solver, Factorisation) and solver.method == method):
-            solver = Factorisation(matrix, replace(options, prefix=options.prefix + "direct_"), method, ordering(matrix))
+            solver = Factorisation(
+                matrix, replace(options, prefix=options.prefix + "direct_"), method, ordering(matrix)
+            )
         self._solver = solver
         solver.factor(finer.symmetric, [], LEAST_PIVOT)
 
@@ -145,7 +149,7 @@ class Level:
         self._solver.ksp.view(viewer)
 
     def release(self) -> None:
-        """Free the two large parts now, which petsc4py would put off in parallel."""
+        """Free its two large parts, with their symbolic work."""
         if self._pattern:
             self._smoother.destroy()
             self._image.destroy()

@@ -57,7 +57,10 @@ class LinearLevel:
     def _with_centres(self, vertices: Indices, weights: Array) -> sparse.csr_array:
         cells = self.numbering.blocks
         vertices, weights = np.vstack([vertices, cells]), np.vstack([weights, np.full(cells.shape, 1 / cells.shape[1])])
-        starts, shape = cells.shape[1] * np.arange(len(vertices) + 1), (len(vertices), self.matrix.getSize()[0] // self._width)
+        starts, shape = (
+            cells.shape[1] * np.arange(len(vertices) + 1),
+            (len(vertices), self.matrix.getSize()[0] // self._width),
+        )
         return sparse.csr_array((weights.ravel(), vertices.ravel(), starts), shape)
 
     def finish(self, owned: Indices) -> Levels:

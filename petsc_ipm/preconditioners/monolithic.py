@@ -1,5 +1,7 @@
 """The monolithic cycle: multigrid on velocity and pressure together, with ILU of the shifted system as its smoother."""
 
+from math import inf
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -17,7 +19,6 @@ from petsc_ipm.system.saddle import System
 from petsc_ipm.system.sizes import Sizes
 from petsc_ipm.system.source import Source
 from petsc_ipm.system.vertices import find_vertices
-
 
 
 class Monolithic(Preconditioner):
@@ -60,10 +61,17 @@ class Monolithic(Preconditioner):
         with PETSc.Log.Event("IPMFactor"):
             is_singular = bool(system.kernel) or system.null_constant(False) is not None
             scaling = system.row_scale, np.ones(len(is_free))
-            self._level.set_up(Values(K, *scaling, is_multiplier, system.units**-2, system.symmetric, is_singular))
+            values = Values(K, *scaling, is_multiplier, system.units**-2, system.symmetric, is_singular)
+            self.outdate()
+            PETSc.garbage_cleanup(system.comm)
+            self._level.set_up(values, self.most_bytes < inf)
         self.inner, self._K = Cycle(K, self.inner_options, self._level, {}), MatAction(K)
         self.inner.set_up(False, [system.join(z, 0) for z in system.kernel])
         self.rebuild_steps = costs.MONOLITHIC_REBUILD
+
+    def outdate(self) -> None:
+        if self._level and self.most_bytes < inf:
+            self._level.release()
 
     def destroy(self) -> None:
         super().destroy()

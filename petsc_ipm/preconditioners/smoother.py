@@ -4,6 +4,7 @@ PCASM would need one more copy of K to hold the shift, and subdomains that conta
 """
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from petsc_ipm.errors import PC_FAILED, SolveFailure
@@ -12,7 +13,6 @@ from petsc_ipm.linalg.arrays import Array, anywhere, as_vec, probe, values
 from petsc_ipm.options import overridden
 
 ILU = {
-    "pc_type": "ilu",
     "pc_factor_mat_ordering_type": "rcm",  # In Firedrake's own order it is unstable for rubber.
     "pc_factor_shift_type": "none",  # PETSc's test for a small pivot depends on the units.
     "pc_factor_zeropivot": 0.0,
@@ -38,11 +38,11 @@ class Smoother:
         self._scatter = PETSc.Scatter().create(matrix.createVecRight(), self._rows, self._b, None)
         self._pc = PETSc.PC().create(PETSc.COMM_SELF)
         self._pc.setOptionsPrefix(prefix)
-        with overridden(prefix, ILU, keeps_given=True):
+        with overridden(prefix, ILU, keeps_given=True), overridden(prefix, {"pc_type": "ilu"}):
             self._pc.setFromOptions()
 
-    def set_up(self, shift: Array, units: Array) -> None:
-        """Factor the matrix's present values, with this added to the diagonal. `units` are those of its residuals."""
+    def set_up(self, shift: Array, units: Array, is_last: bool) -> None:
+        """Factor the matrix's present values, with a shift on the diagonal. `units` are those of its residuals."""
         (block,) = self._blocks = self._matrix.createSubMatrices(self._rows, self._rows, self._blocks or None)
         shift, units = self._local(shift), self._local(units)
         diagonal = matrices.diagonal(block) + shift
@@ -53,6 +53,10 @@ class Smoother:
             self._pc.setUp()
             if is_stable := self._is_stable(block, units):
                 break
+        if is_last:  # Only the factors are needed now.
+            self._pc.setReusePreconditioner(True)
+            self._pc.setOperators(matrices.diagonal_matrix(diagonal, MPI.COMM_SELF))
+            self._blocks.pop().destroy()
         if anywhere(self._comm, not is_stable):
             raise SolveFailure(PC_FAILED, "The smoother's incomplete factorisation is unstable.")
 

@@ -40,7 +40,10 @@ def _transfer(weights: sparse.csr_array, vertices: int, labels: Indices, is_free
     weights = slices.scaled(weights, is_free & (labels >= 0))
     columns = width * weights.indices.astype(int) + np.repeat(labels, np.diff(weights.indptr))
     rows = sparse.csr_array((weights.data, columns, weights.indptr), (len(labels), width * weights.shape[1]))
-    interpolation, is_multiplier = slices.whole(rows, width * vertices, comm), np.arange(width * vertices) % width == width - 1
+    interpolation, is_multiplier = (
+        slices.whole(rows, width * vertices, comm),
+        np.arange(width * vertices) % width == width - 1,
+    )
     is_used = has_own(interpolation, is_free) | (is_multiplier & (slices.column_sums(rows, width * vertices, comm) > 0))
     is_left_out = is_free & (labels < width - 1) & (slices.strongest(weights)[1] <= OWN)
     interpolation = matrices.without_zeros(matrices.scale(interpolation, columns=1.0 * is_used))
@@ -80,7 +83,9 @@ def redistributed(vertices: Vertices) -> tuple[Vertices, PETSc.IS | None]:
     owners = PETSc.IS().createGeneral(np.where(weight > 0, owners, comm.rank).astype(PETSc.IntType), comm=comm)
     subdomain = PETSc.IS().createGeneral(np.sort(owners.buildTwoSided().getIndices()), comm=PETSc.COMM_SELF)
     owned.sort()
-    return vertices._replace(weights=slices.columns(weights, owned), graph=graph.createSubMatrix(owned, owned)), subdomain
+    return vertices._replace(
+        weights=slices.columns(weights, owned), graph=graph.createSubMatrix(owned, owned)
+    ), subdomain
 
 
 def transfers(vertices: Vertices, labels: Indices, is_free: Mask) -> list[Transfer]:

@@ -78,7 +78,9 @@ class TwoWeights(Reduced):
         K, roots = to_aij(matrix), 1 / np.concatenate([self._units, self._mean_units])
         is_mean = np.arange(len(roots)) >= len(self._units)
         if not self._level:
-            weights = slices.whole(slices.scaled(levels.weights, np.ones(len(roots))), levels.coarse.getLocalSize()[0] // width, comm)
+            weights = slices.whole(
+                slices.scaled(levels.weights, np.ones(len(roots))), levels.coarse.getLocalSize()[0] // width, comm
+            )
             vertices = Vertices(weights, matrices.transposed(weights).matMult(weights), True)
             labels = np.where(is_mean, width, np.arange(len(roots)) % width)
             is_free = np.concatenate([self._condensation.is_free, np.ones(len(self._mean_units), dtype=bool)])

@@ -68,7 +68,10 @@ def _usual_numberings(comm: MPI.Comm, fields: list[Field], is_free: Mask, meets_
             if guess and count(comm, rows & meets_B) > NEARLY_ALL * count(comm, rows & is_free):
                 width = guess
             numbers, total = first_row(comm, int(rows.sum())) + np.arange(rows.sum()), count(comm, rows)
-            labels[rows], first = first + (numbers % width if is_interleaved else numbers * width // total), first + width
+            labels[rows], first = (
+                first + (numbers % width if is_interleaved else numbers * width // total),
+                first + width,
+            )
         yield labels
 
 
@@ -97,7 +100,10 @@ def _clusters(A: PETSc.Mat, nodes: PETSc.Mat) -> Indices:
     coupling.axpy(1.0, A, matrices.DIFFERENT)
     while True:
         size = matrices.diagonal(shared := nodes.matMult(matrices.transposed(nodes)))
-        shares = slices.scaled(slices.of(shared), inverse(size)), slices.of(matrices.scale(shared, columns=inverse(size)))
+        shares = (
+            slices.scaled(slices.of(shared), inverse(size)),
+            slices.of(matrices.scale(shared, columns=inverse(size))),
+        )
         units = inverse(np.abs(matrices.diagonal(coupling))) ** 0.5
         strength = abs(slices.of(matrices.scaled(coupling, columns=units)))
         best, bond = slices.strongest(strength - strength.multiply(shares[0].maximum(shares[1]) > SHARED_NODES))
@@ -120,6 +126,8 @@ def _voted(A: PETSc.Mat, cluster: Indices) -> Indices:
         raise Unsuitable
     members = cluster == names[:, None]
     for _ in range(VOTES):
-        votes: Array = np.abs([apply(1.0 * rows) - diagonal * rows for rows in members]) * np.where(members, MAJORITY, 1)
+        votes: Array = np.abs([apply(1.0 * rows) - diagonal * rows for rows in members]) * np.where(
+            members, MAJORITY, 1
+        )
         members = (votes.argmax(axis=0) == np.arange(len(names))[:, None]) & (votes.max(axis=0) > 0)
     return np.where(members.any(axis=0), members.argmax(axis=0), -1)

@@ -89,7 +89,7 @@ def _among(K: PETSc.Mat, components: Components, candidates: Mask) -> tuple[Vert
     near = slices.columns(_ones(K, labels >= -1, candidates), is_vertex)
     is_coarser, sits = width * found < NO_COARSER * K.getSize()[0], slices.strongest(own)[1] > OWN
     share = min(count(comm, rows & sits) for rows, moves in groups if moves) / (found or np.inf)
-    return Vertices(weights, matrices.transposed(weights).matMult(near), is_coarser), share
+    return Vertices(weights, matrices.product(matrices.transposed(weights), near), is_coarser), share
 
 
 def find_vertices(K: PETSc.Mat, components: Components) -> Vertices:

@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 
 from petsc_ipm.control.rule import Attempt, Legacy, next_plan
 from petsc_ipm.errors import LARGER_RHO, PIVOTING, SMALLER_RHO, Trouble
-from petsc_ipm.preconditioners import LU, AlgebraicCycle, LinearCycle, Penalty
+from petsc_ipm.preconditioners import LU, AlgebraicCycle, LinearCycle, Monolithic, Penalty
 from petsc_ipm.preconditioners.base import Plan
 from petsc_ipm.preconditioners.costs import Cost
 
 CYCLE, OTHER_CYCLE, SINGLE = Plan(LinearCycle), Plan(AlgebraicCycle), Plan(Penalty, single=True)
-DOUBLE, WHOLE = Plan(Penalty), Plan(LU)
+DOUBLE, WHOLE, MONOLITHIC = Plan(Penalty), Plan(LU), Plan(Monolithic)
 CANDIDATES = {
     CYCLE: Cost(10, 2, 50),
     OTHER_CYCLE: Cost(10, 2, 100),
@@ -65,6 +65,15 @@ def test_candidate_left_as_too_dear_is_resumed_with_no_budget_if_nothing_else_fi
     tried = [Attempt(CYCLE, Trouble.TOO_DEAR), Attempt(SINGLE, Trouble.NO_MEMORY)]
     assert next_plan(CANDIDATES, tried) == (CYCLE, inf)
     assert next_plan(CANDIDATES, [*tried, Attempt(CYCLE, Trouble.BROKEN)]) is None
+
+
+def test_monolithic_cycle_follows_one_on_a_and_is_followed_by_that_only_where_nothing_else_applies():
+    cycles = {MONOLITHIC: Cost(50, 2, 30), CYCLE: CANDIDATES[CYCLE]}
+    broken, rough = Attempt(MONOLITHIC, Trouble.BROKEN), Attempt(CYCLE, Trouble.BROKEN)
+    assert next_plan(cycles | CANDIDATES, [rough]).plan == MONOLITHIC
+    assert next_plan(cycles | CANDIDATES, [broken]).plan == SINGLE
+    assert next_plan(cycles, [broken]) == (CYCLE, inf)
+    assert next_plan(cycles, [broken, rough]) is None
 
 
 def test_failure_on_what_earlier_solves_left_repeats_the_plan_afresh():
