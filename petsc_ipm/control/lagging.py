@@ -103,6 +103,5 @@ class Lagging:
     @property
     def horizon(self) -> int:
         """The solves that one factorisation is expected to serve."""
-        return max(
-            self._expected, ANNOUNCED_SOLVES if self.is_announced or (self.is_nonlinear and not self.refusal) else 1
-        )
+        is_foretold = self.is_announced or (self.is_nonlinear and not self.refusal)
+        return max(self._expected, ANNOUNCED_SOLVES if is_foretold else 1)

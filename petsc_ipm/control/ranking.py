@@ -60,7 +60,8 @@ class Ranking:
 
     def __init__(self) -> None:
         self._symmetric = self._is_plain = True  # as far as is known; plain is well scaled, and seemingly definite
-        self._roughness, self.is_drifting = 1.0, False
+        self._roughness = 1.0
+        self.is_drifting = False  # whether the solves that one set-up serves are for other operators
         self._slowness: dict[Grade, float] = {}  # cycles over those expected: what slows one slows its like
         self._unsuitable: set[tuple[Plan, bool]] = set()  # each with whether P then seemed to be a form
         self._costs: dict[Plan, Cost] = {}
@@ -114,9 +115,8 @@ class Ranking:
         self._roughness = max(self._roughness, system.roughness)
         self._symmetric &= system.symmetric
         self._is_plain &= system.definite and system.is_well_scaled
-        if has_news := known != (self._symmetric, self._is_plain, self._roughness) and (
-            self.is_sized or self._is_convective
-        ):
+        has_changed = known != (self._symmetric, self._is_plain, self._roughness)
+        if has_news := has_changed and (self.is_sized or self._is_convective):
             self._estimate()
         return has_news
 

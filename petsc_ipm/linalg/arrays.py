@@ -45,7 +45,7 @@ def values(vec: PETSc.Vec) -> Array:
         return array.copy()
 
 
-def as_vec(x: Array, comm: MPI.Comm) -> PETSc.Vec:
+def as_vec(x: NDArray, comm: MPI.Comm) -> PETSc.Vec:
     """Return a new Vec with these local entries."""
     return PETSc.Vec().createWithArray(np.array(x, dtype=float), size=(len(x), None), comm=comm)
 

@@ -31,7 +31,8 @@ MONOLITHIC_REBUILD = 30  # steps, as one on a new operator may need its matrix-f
 MORE_KERNELS = 3e8  # for multigrid to load, whatever the size
 # Bytes: for an entry of the factor with MUMPS's workspace, and of the matrix with what reading it takes.
 FACTOR_BYTES, ASSEMBLY_BYTES, EQUILIBRATION_BYTES = 11, 20, 80
-MONOLITHIC_BYTES = 36  # for an entry of K: the smoother's copy, its factors, and the coarser levels
+# For an entry of K: the monolithic smoother's copy, its factors and the coarser levels; and the share that must fit.
+MONOLITHIC_BYTES, LEAN = {2: 90, 3: 42}, 0.8
 UNSURE = 3  # the factor by which the estimate of the factor's entries may be wrong
 
 
@@ -88,8 +89,9 @@ def of_cycles(sizes: Sizes, graph: Graph, cycles: float, is_algebraic: bool = Fa
 
 def of_monolithic(sizes: Sizes) -> Cost:
     """Return the cost of the monolithic cycle, which convection hardly changes."""
-    rows, entries = sizes.whole
-    set_up, memory = (READING + ASSEMBLY * sizes.is_of_mesh + LEVELS) * entries, MONOLITHIC_BYTES * entries
+    (rows, entries), d = sizes.whole, max(sizes.dimension, 2)
+    set_up = (READING + ASSEMBLY * sizes.is_of_mesh + LEVELS) * entries
+    memory = (MONOLITHIC_BYTES[d] + ASSEMBLY_BYTES * sizes.is_of_mesh) * entries
     is_high = sizes.is_of_mesh and sizes.linear_rows < SMALL_SHARE * rows
     cycles = HIGH_DEGREE_CYCLES if is_high else MONOLITHIC_CYCLES
-    return Cost(set_up, MONOLITHIC_ENTRY[max(sizes.dimension, 2)] * entries + CYCLE_ROW * rows, cycles, memory, memory)
+    return Cost(set_up, MONOLITHIC_ENTRY[d] * entries + CYCLE_ROW * rows, cycles, memory, LEAN * memory)

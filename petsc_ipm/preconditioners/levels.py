@@ -70,7 +70,7 @@ class Level:
         self._coarse: PETSc.Mat | None = None
 
     def set_up(self, values: Values, is_last: bool = False) -> None:
-        """Take the present values of its matrix. With `is_last`, it saves memory and must be released before the next."""
+        """Take the present values of its matrix. With `is_last` it saves memory, and must be released before more."""
         matrix, transfer, P = values.matrix, self._transfer, self._interpolation
         comm, pattern = matrix.comm.tompi4py(), (matrix.getId(), call("MatGetNonzeroState", matrix.handle))
         if is_new := anywhere(comm, pattern != self._pattern):
@@ -117,7 +117,9 @@ class Level:
         if self._coarser:
             self._coarser.set_up(Values(matrix, roots, roots, is_multiplier, roots**2, *finer[-2:]))
         if self._coarser or not options.can_factor:
-            self._solver = Cycle(matrix, replace(options, prefix=options.prefix + "coarse_"), self._coarser, COARSE)
+            self._solver = CycleSolver(
+                matrix, replace(options, prefix=options.prefix + "coarse_"), self._coarser, COARSE
+            )
             return
         method = "cholesky" if finer.symmetric and options.by_mumps else "lu"
         if not (is_kept and isinstance(solver := self._solver, Factorisation) and solver.method == method):
@@ -156,7 +158,7 @@ class Level:
         self._pattern = None
 
 
-class Cycle(InnerSolver):
+class CycleSolver(InnerSolver):
     """One cycle from a level down, or the Krylov method of these settings around it.
 
     With no level, each rank factors the matrix by itself, which is for a PETSc that has no better way.

@@ -1,5 +1,7 @@
 """The level of piecewise linear functions, through which a matrix on any element reaches algebraic multigrid."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg import matrices, slices
 from petsc_ipm.linalg.arrays import Array, Indices, Mask, as_vec, sums
 from petsc_ipm.system.assembly import Numbering, summed
 from petsc_ipm.system.interface import LinearSpace
@@ -18,7 +20,7 @@ class Levels(NamedTuple):
 
     interpolation: PETSc.Mat
     coarse: PETSc.Mat  # the matrix on that space, with its near null space
-    weights: sparse.csr_array  # of the vertices, for each fine unknown and then for each cell's centre
+    weights: Callable[[], PETSc.Mat]  # of the vertices, for each fine unknown and then for each cell's centre
 
 
 class LinearLevel:
@@ -46,7 +48,6 @@ class LinearLevel:
         vertices = self.numbering.blocks[cell]
         order = np.argsort(vertices, axis=1)
         vertices, weights = np.take_along_axis(vertices, order, 1), np.take_along_axis(self.embedding[place], order, 1)
-        self._weights = self._with_centres(np.repeat(vertices, width, axis=0), np.repeat(weights, width, axis=0))
         is_entry: Mask = np.repeat(weights != 0, width, axis=0)
         columns = (width * vertices[:, None] + np.arange(width, dtype=vertices.dtype)[:, None]).reshape(is_entry.shape)
         starts = np.concatenate([[0], np.cumsum(is_entry.sum(axis=1))])
@@ -54,14 +55,14 @@ class LinearLevel:
         sizes = (len(is_entry), None), (len(self._is_free), None)
         return matrices.scale(matrices.from_csr(sizes, csr, self._comm), columns=self._is_free)
 
-    def _with_centres(self, vertices: Indices, weights: Array) -> sparse.csr_array:
-        cells = self.numbering.blocks
-        vertices, weights = np.vstack([vertices, cells]), np.vstack([weights, np.full(cells.shape, 1 / cells.shape[1])])
-        starts, shape = (
-            cells.shape[1] * np.arange(len(vertices) + 1),
-            (len(vertices), self.matrix.getSize()[0] // self._width),
-        )
-        return sparse.csr_array((weights.ravel(), vertices.ravel(), starts), shape)
+    def _weights(self, owned: Indices) -> PETSc.Mat:
+        cell, place = np.divmod(np.repeat(self._source[owned], self._width), len(self.embedding))
+        corners, total = self.numbering.blocks, self.matrix.getSize()[0] // self._width
+        vertices, arity = np.vstack([corners[cell], corners]), corners.shape[1]
+        weights = np.vstack([self.embedding[place], np.full(corners.shape, 1 / arity)])
+        csr = weights.ravel(), vertices.ravel(), arity * np.arange(len(vertices) + 1)
+        (rows := sparse.csr_array(csr, (len(vertices), total))).eliminate_zeros()
+        return slices.whole(rows, self.numbering.owned, self._comm)
 
     def finish(self, owned: Indices) -> Levels:
         """Return the levels, once the element matrices are in `matrix`. `owned` are this rank's fine nodes."""
@@ -69,7 +70,7 @@ class LinearLevel:
         self.matrix.assemble()
         diagonal = matrices.diagonal(matrices.scale(self.matrix, self._is_free, self._is_free))
         self.matrix.setDiagonal(as_vec(np.where(diagonal == 0, 1, diagonal), self._comm))
-        return Levels(self._interpolation, self.matrix, self._weights)
+        return Levels(self._interpolation, self.matrix, partial(self._weights, owned))
 
 
 def _rigid_body_modes(points: Array, comm: MPI.Comm) -> PETSc.NullSpace:

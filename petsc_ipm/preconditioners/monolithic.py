@@ -9,7 +9,7 @@ from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, Indices, Mask, MatAction, anywhere
 from petsc_ipm.preconditioners import costs
 from petsc_ipm.preconditioners.base import Grade, Plan, Preconditioner
-from petsc_ipm.preconditioners.levels import Cycle, Level, Values, is_meant_for_another
+from petsc_ipm.preconditioners.levels import CycleSolver, Level, Values, is_meant_for_another
 from petsc_ipm.preconditioners.transfers import redistributed, transfers
 from petsc_ipm.system.algebraic import AlgebraicSystem
 from petsc_ipm.system.components import find_components
@@ -26,7 +26,7 @@ class Monolithic(Preconditioner):
 
     name, grade = "the monolithic cycle", Grade.MONOLITHIC
     system: AlgebraicSystem
-    inner: Cycle
+    inner: CycleSolver
     _level: Level | None = None
     _copy: PETSc.Mat | None = None
     _kinds: Indices  # of the rows that the levels were found for: fixed, free or multiplier
@@ -65,7 +65,7 @@ class Monolithic(Preconditioner):
             self.outdate()
             PETSc.garbage_cleanup(system.comm)
             self._level.set_up(values, self.most_bytes < inf)
-        self.inner, self._K = Cycle(K, self.inner_options, self._level, {}), MatAction(K)
+        self.inner, self._K = CycleSolver(K, self.inner_options, self._level, {}), MatAction(K)
         self.inner.set_up(False, [system.join(z, 0) for z in system.kernel])
         self.rebuild_steps = costs.MONOLITHIC_REBUILD
 
@@ -96,7 +96,7 @@ class Monolithic(Preconditioner):
         vertices, subdomain = redistributed(find_vertices(K, components))
         found = transfers(vertices, components.labels, is_free)
         rows = ", ".join(str(transfer.interpolation.getSize()[1]) for transfer in found)
-        seen = f"the matrix shows {components.count - 1} primal components and {vertices.graph.getSize()[0]} vertices"
+        seen = f"the matrix shows {components.width - 1} primal components and {vertices.graph.getSize()[0]} vertices"
         self.decide("coarser levels", f"{rows} rows", seen)
         return Level(found, self.inner_options, subdomain)
 

@@ -18,7 +18,7 @@ ILU = {
     "pc_factor_zeropivot": 0.0,
 }
 # Shares of the diagonal that are added to it until ILU is stable, after Manteuffel. Each costs a few more steps.
-DAMPINGS = 0.0, 0.03, 0.1, 0.3
+DAMPINGS = 0.0, 0.03, 0.1, 0.3, 1.0
 OVERLAP = 1  # layers of the matrix's graph
 
 

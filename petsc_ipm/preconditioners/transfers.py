@@ -8,12 +8,12 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from petsc_ipm.linalg import matrices, slices
-from petsc_ipm.linalg.arrays import Indices, Mask, sums
+from petsc_ipm.linalg.arrays import Indices, Mask, largest, sums
 from petsc_ipm.options import overridden
 from petsc_ipm.system.vertices import OWN, Vertices, has_own
 
 COARSEST = 4000  # rows: so few are factored in the time of a few cycles
-LEAST_COARSENING = 2  # each level is visited more than twice as often as the last
+LEAST_COARSENING = 2  # each level is visited at least twice as often as the last
 SCATTERED = 0.25  # with more of the parents on other ranks, the rows were not distributed with the mesh in mind
 AGGREGATION = {  # GAMG's plain aggregates of one vertex and its neighbours, and none of its solvers
     "pc_type": "gamg",
@@ -35,16 +35,14 @@ class Transfer(NamedTuple):
     is_left_out: Mask  # the free primal unknowns of the finer level that sit on no vertex
 
 
-def _transfer(weights: sparse.csr_array, vertices: int, labels: Indices, is_free: Mask, width: int, comm) -> Transfer:
-    """Return the transfer that gives these weights to each free unknown's own component."""
-    weights = slices.scaled(weights, is_free & (labels >= 0))
+def _transfer(weights: sparse.csr_array, step: PETSc.Mat, labels: Indices, is_free: Mask, width: int) -> Transfer:
+    """Return the transfer that gives these weights, on the columns of a step, to each free unknown's own component."""
+    comm, size = step.comm.tompi4py(), width * step.getLocalSize()[1]
+    weights, is_multiplier = slices.scaled(weights, is_free & (labels >= 0)), np.arange(size) % width == width - 1
     columns = width * weights.indices.astype(int) + np.repeat(labels, np.diff(weights.indptr))
     rows = sparse.csr_array((weights.data, columns, weights.indptr), (len(labels), width * weights.shape[1]))
-    interpolation, is_multiplier = (
-        slices.whole(rows, width * vertices, comm),
-        np.arange(width * vertices) % width == width - 1,
-    )
-    is_used = has_own(interpolation, is_free) | (is_multiplier & (slices.column_sums(rows, width * vertices, comm) > 0))
+    interpolation = slices.whole(rows, size, comm)
+    is_used = has_own(interpolation, is_free) | (is_multiplier & (slices.column_sums(rows, size, comm) > 0))
     is_left_out = is_free & (labels < width - 1) & (slices.strongest(weights)[1] <= OWN)
     interpolation = matrices.without_zeros(matrices.scale(interpolation, columns=1.0 * is_used))
     return Transfer(interpolation, is_multiplier, is_used, is_left_out)
@@ -83,15 +81,12 @@ def redistributed(vertices: Vertices) -> tuple[Vertices, PETSc.IS | None]:
     owners = PETSc.IS().createGeneral(np.where(weight > 0, owners, comm.rank).astype(PETSc.IntType), comm=comm)
     subdomain = PETSc.IS().createGeneral(np.sort(owners.buildTwoSided().getIndices()), comm=PETSc.COMM_SELF)
     owned.sort()
-    return vertices._replace(
-        weights=slices.columns(weights, owned), graph=graph.createSubMatrix(owned, owned)
-    ), subdomain
+    return Vertices(slices.columns(weights, owned), graph.createSubMatrix(owned, owned), vertices.is_coarser), subdomain
 
 
 def transfers(vertices: Vertices, labels: Indices, is_free: Mask) -> list[Transfer]:
     """Return them from the finest on. The multipliers have the last of the labels."""
-    comm = vertices.graph.comm.tompi4py()
-    width, steps = comm.allreduce(labels.max(initial=0), max) + 1, [vertices.weights]
+    width, steps = int(largest(vertices.graph.comm.tompi4py(), labels + 1)), [vertices.weights]
     if width * vertices.graph.getSize()[0] > COARSEST or not vertices.is_coarser:
         steps += _aggregates(vertices.graph, COARSEST // width)
     if not vertices.is_coarser and steps[1:]:
@@ -102,5 +97,5 @@ def transfers(vertices: Vertices, labels: Indices, is_free: Mask) -> list[Transf
         if found:
             is_free, rows = found[-1].is_used, np.arange(width * weights.shape[0])
             weights, labels = weights[rows // width], rows % width
-        found.append(_transfer(weights, step.getLocalSize()[1], labels, is_free, width, comm))
+        found.append(_transfer(weights, step, labels, is_free, width))
     return found

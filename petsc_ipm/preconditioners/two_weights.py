@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.linalg import matrices, slices
+from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, inverse
 from petsc_ipm.linalg.entries import to_aij
 from petsc_ipm.linalg.gram import BlockGram
 from petsc_ipm.preconditioners.condensation import Condensation
 from petsc_ipm.preconditioners.inner import InnerSolver
-from petsc_ipm.preconditioners.levels import Cycle, Level, Values, is_meant_for_another, sizes_of
+from petsc_ipm.preconditioners.levels import CycleSolver, Level, Values, is_meant_for_another, sizes_of
 from petsc_ipm.preconditioners.linear import Levels
 from petsc_ipm.preconditioners.multigrid import KRYLOV
 from petsc_ipm.preconditioners.reduced import Reduced
@@ -33,7 +33,6 @@ class TwoWeights(Reduced):
     """
 
     name, cycles = "multigrid on the skeleton of a two-weight penalty", 70
-
     _level: Level | None = None
 
     @classmethod
@@ -72,22 +71,25 @@ class TwoWeights(Reduced):
 
     def solver(self, matrix: PETSc.Mat, levels: Levels | None) -> InnerSolver:
         """Under convection, return FGMRES around the monolithic cycle."""
-        system, comm, width = self.system, self.system.comm, self.system.blocks.cells.block_size
-        if system.symmetric or is_meant_for_another(self.inner_options) or not levels:
+        width = self.system.blocks.cells.block_size
+        if self.system.symmetric or is_meant_for_another(self.inner_options) or not levels:
             return super().solver(matrix, levels)
         K, roots = to_aij(matrix), 1 / np.concatenate([self._units, self._mean_units])
         is_mean = np.arange(len(roots)) >= len(self._units)
         if not self._level:
-            weights = slices.whole(
-                slices.scaled(levels.weights, np.ones(len(roots))), levels.coarse.getLocalSize()[0] // width, comm
-            )
+            weights = levels.weights()
             vertices = Vertices(weights, matrices.transposed(weights).matMult(weights), True)
             labels = np.where(is_mean, width, np.arange(len(roots)) % width)
             is_free = np.concatenate([self._condensation.is_free, np.ones(len(self._mean_units), dtype=bool)])
             self._level = Level(transfers(vertices, labels, is_free), self.inner_options)
-        sizes, is_singular = sizes_of(K, is_mean) * roots**2, False
-        self._level.set_up(Values(K, np.where(is_mean, -roots, roots), roots, is_mean, sizes, False, is_singular))
-        return Cycle(K, self.inner_options, self._level, KRYLOV)
+        rows, sizes = np.where(is_mean, -roots, roots), sizes_of(K, is_mean) * roots**2
+        self._level.set_up(Values(K, rows, roots, is_mean, sizes, symmetric=False, is_singular=False))
+        return CycleSolver(K, self.inner_options, self._level, KRYLOV)
+
+    def destroy(self) -> None:
+        super().destroy()
+        if self._level:
+            self._level.release()
 
     def _on_cells(self, values: Array) -> Array:
         p = np.empty(self._M.rows.size)

@@ -25,7 +25,7 @@ class Components(NamedTuple):
     """Labels from zero on, for those of each field. The multipliers have the last, and a fixed row may have −1."""
 
     labels: Indices
-    count: int
+    width: int  # the number of labels
     is_velocity: Mask  # whether a row's component is one that the constraint acts on
 
 
@@ -73,6 +73,7 @@ def has_own(weights: PETSc.Mat, rows: Mask) -> Mask:
 def _among(K: PETSc.Mat, components: Components, candidates: Mask) -> tuple[Vertices, float]:
     """Return the vertices among some rows, and the share of them on which each component of the velocity has a node."""
     comm, (labels, width, is_velocity), local = K.comm.tompi4py(), components, int(candidates.sum())
+    everything = np.ones(len(labels), dtype=bool)
     groups = [(rows := labels == label, anywhere(comm, rows & is_velocity)) for label in range(width)]
     parts = (parents(K, rows, rows if moves else is_velocity, candidates) for rows, moves in groups)
     weights, total = slices.whole(own := sum(parts), local, comm), count(comm, candidates)
@@ -84,18 +85,18 @@ def _among(K: PETSc.Mat, components: Components, candidates: Mask) -> tuple[Vert
     else:
         own = slices.of(weights := slices.columns(weights, is_vertex))
         is_orphan = np.diff(own.indptr) == 0  # as next to a wall whose vertices are not seen
-        own = _normalised(own + slices.spread(slices.of(_ones(K, is_orphan, labels >= -1).matMult(weights)), is_orphan))
+        own = _normalised(own + slices.spread(slices.of(_ones(K, is_orphan, everything).matMult(weights)), is_orphan))
     weights, found = slices.whole(own, int(is_vertex.sum()), comm), count(comm, is_vertex)
-    near = slices.columns(_ones(K, labels >= -1, candidates), is_vertex)
+    near = slices.columns(_ones(K, everything, candidates), is_vertex)
     is_coarser, sits = width * found < NO_COARSER * K.getSize()[0], slices.strongest(own)[1] > OWN
     share = min(count(comm, rows & sits) for rows, moves in groups if moves) / (found or np.inf)
     return Vertices(weights, matrices.product(matrices.transposed(weights), near), is_coarser), share
 
 
 def find_vertices(K: PETSc.Mat, components: Components) -> Vertices:
-    """Return those among the multipliers or, if these are discontinuous, among the nodes of u. Or raise `Unsuitable`."""
+    """Return those among the multipliers or, if they are discontinuous, among u's nodes. Or raise `Unsuitable`."""
     labels, comm = components.labels, K.comm.tompi4py()
-    vertices, share = _among(K, components, labels == components.count - 1)
+    vertices, share = _among(K, components, labels == components.width - 1)
     if share < MOST_VERTICES:
         others = _among(K, components, labels == largest(comm, labels[components.is_velocity]))
         vertices, share = max((vertices, share), others, key=lambda found: found[1])

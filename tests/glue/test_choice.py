@@ -12,6 +12,7 @@ from mixed import Mixed, field_on, random_function, scott_vogelius, stokes, tayl
 import petscrc
 
 CYCLE, SINGLE = "multigrid on A through P1", "the shifted system (single precision)"
+MONOLITHIC = "the monolithic cycle"
 
 
 @contextmanager
@@ -77,8 +78,8 @@ def test_indefinite_a_falls_back_within_the_solve_and_stays_direct(dear_factors,
     problem = stokes(taylor_hood(UnitSquareMesh(10, 10)), mass=(mass := Constant(-600.0)))
     plugin = problem.solve()
     assert max(problem.errors()) < 1e-8
-    assert attempts_of(plugin) == [(CYCLE, "too dear"), (SINGLE, None)]
-    assert choice_of(problem.last, tmp_path) == f"{SINGLE}, as {CYCLE} was left"
+    assert attempts_of(plugin) == [(CYCLE, "too dear"), (MONOLITHIC, "too dear"), (SINGLE, None)]
+    assert choice_of(problem.last, tmp_path) == f"{SINGLE}, as {MONOLITHIC} was left"
     assert plugin.iterations > 40
     mass.assign(-4000.0)
     problem.w.zero()

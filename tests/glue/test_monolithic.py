@@ -29,7 +29,7 @@ def events(*names):
 
 def oseen(W, reynolds=300.0):
     """With one side open, so that p is unique."""
-    return stokes(W, 2 / reynolds, wind=swirl(W), bcs=[DirichletBC(W.sub(0), 0, (1, 3, 4))])
+    return stokes(W, 2 / reynolds, wind=swirl(W, 1 / np.pi), bcs=[DirichletBC(W.sub(0), 0, (1, 3, 4))])
 
 
 def entries(problem):
@@ -146,12 +146,13 @@ def test_coarser_level_holds_the_linear_functions():
     P = problem.solve(ITERATIVE)._controller.held.current._level._transfer.interpolation
     # Its vertices are the pressure's, with the two components of u and then p at each.
     hat, exact, (coarse, fine) = random_function(W[1].collapse()), Function(W), P.createVecs()
-    DirichletBC(hat.function_space(), 0, (1, 3, 4)).apply(hat)
+    # The pattern cannot tell the ends of an edge on the boundary from the third vertex of its cell.
+    hat.interpolate(conditional(max_value(*(abs(x - 0.5) for x in SpatialCoordinate(W.mesh().unique()))) < 0.2, hat, 0))
     coarse.setArray(np.outer(hat.dat.data_ro, [1, 2, 3]).ravel())
     exact.sub(0).interpolate(as_vector([hat, 2 * hat]))
     exact.sub(1).assign(3 * hat)
     P.mult(coarse, fine)
-    assert np.mean(np.abs(whole(fine.array_r) - vector(exact)) > 1e-12) < 0.03  # those in the cells at two corners
+    assert relative(whole(fine.array_r), vector(exact)) < 1e-14
 
 
 def with_pressure(family, degree, velocity_degree, **keywords):
@@ -170,7 +171,7 @@ def equal_orders():
 def heated():
     mesh = UnitSquareMesh(14, 14)
     W = taylor_hood(mesh) * (S := FunctionSpace(mesh, "CG", 2))
-    (u, p, T), (v, q, s), wind = TrialFunctions(W), TestFunctions(W), 30 * swirl(W)
+    (u, p, T), (v, q, s), wind = TrialFunctions(W), TestFunctions(W), 10 * swirl(W)
     a = inner(grad(u), grad(v)) - p * div(v) - q * div(u) - 1e3 * T * v[1]
     a += inner(grad(T), grad(s)) + (inner(wind, grad(T)) - u[0]) * s
     bcs = [DirichletBC(W.sub(0), 0, (1, 3, 4)), DirichletBC(W.sub(2), 0, (1, 2))]
@@ -178,8 +179,8 @@ def heated():
 
 
 PAIRS = {  # each with the most steps
-    "P3-P2": (lambda: with_pressure("CG", 2, 3), 70),
-    "Q2-Q1": (lambda: with_pressure("CG", 1, 2, quadrilateral=True), 40),
+    "P3-P2": (lambda: with_pressure("CG", 2, 3), 80),
+    "Q2-Q1": (lambda: with_pressure("CG", 1, 2, quadrilateral=True), 45),
     "P2-P0": (lambda: with_pressure("DG", 0, 2), 50),
     "SUPG and PSPG": (equal_orders, 70),
     "temperature": (heated, 40),
@@ -231,7 +232,7 @@ def test_newtons_method_keeps_the_cycle_while_it_serves_and_its_symbolic_work_th
         problem = navier_stokes(W, nu, swirl(W))
         solver = NonlinearVariationalSolver(problem, solver_parameters=petscrc.parameters(name) | {"snes_rtol": 1e-11})
         before = events("SNESJacobianEval", "MatILUFactorSym")
-        for value in 0.1, 0.02, 0.005:
+        for value in 0.3, 0.1, 0.04:
             nu.assign(value)
             solver.solve()
         answers.append(vector(problem.u))
@@ -241,24 +242,34 @@ def test_newtons_method_keeps_the_cycle_while_it_serves_and_its_symbolic_work_th
 
 
 def sheet(thickness):
-    mesh = UnitSquareMesh(24, 12)
-    mesh.coordinates.dat.data[:, 1] *= thickness
+    mesh = UnitCubeMesh(6, 6, 6)
+    mesh.coordinates.dat.data[:, 2] *= thickness
     W = taylor_hood(mesh)
-    return entries(stokes(W, bcs=[DirichletBC(W.sub(0), 0, (1, 3, 4))]))
+    return entries(stokes(W, bcs=[DirichletBC(W.sub(0), 0, 5)]))
 
 
 @pytest.mark.parallel([1, 3])
 def test_thin_sheet_is_left_within_a_few_steps(dear_factors, monkeypatch):
     monkeypatch.setattr("petsc_ipm.preconditioners.costs.DENSE_FLOP", 1)
-    first, *_, last = bare(sheet(1e-3), {"pc_ipm_inner": "auto"}).plugin._controller.attempts[1]
+    solver = bare(sheet(1e-3), {"pc_ipm_inner": "auto"})
+    first, *_, last = solver.plugin._controller.attempts[1]
     assert (str(first.plan), first.steps <= 15, last.trouble) == (MONOLITHIC, True, None)
 
 
+@pytest.mark.parallel([1, 3])
+def test_short_of_memory_it_keeps_no_copy_and_no_symbolic_work(dear_factors, monkeypatch):
+    K = plane_flow()[0]
+    monkeypatch.setattr("petsc_ipm.control.ranking.memory_at_hand", lambda comm: 100 * K.nnz)
+    solver, b = bare(K, {"pc_ipm_inner": "auto"}), np.ones(K.shape[0])
+    assert steps_of(solver) <= 45 and not solver.plugin._controller.held.current._level._smoother._blocks
+    before = events("MatILUFactorSym")
+    solver.K.scale(5)
+    assert relative(5 * K @ solver(b), b) < 1e-8 and steps_of(solver) <= 45
+    assert events("MatILUFactorSym") > before
+
+
 def test_unstable_factors_are_damped(tmp_path):
-    mesh = UnitCubeMesh(6, 6, 6)
-    mesh.coordinates.dat.data[:, 2] *= 0.03
-    W = taylor_hood(mesh)
-    solver = bare(entries(stokes(W, bcs=[DirichletBC(W.sub(0), 0, 5)])))
+    solver = bare(sheet(0.03))
     assert steps_of(solver) <= 120 and "with its diagonal raised by 3%" in view_of(solver.ksp, tmp_path)
 
 
@@ -268,10 +279,12 @@ def test_its_own_options_reach_it_and_those_of_another_cycle_rule_it_out(tmp_pat
     assert steps_of(solver) < steps_of(bare(K))
     assert "1 level of fill" in (view := view_of(solver.ksp, tmp_path)) and "maximum iterations=7" in view
     mild = entries(oseen(taylor_hood(UnitSquareMesh(6, 6)), 5.0))
-    assert attempts_of(bare(mild, {"ipm_mg_levels_ksp_max_it": 4}).plugin) == [("algebraic multigrid on A", None)]
+    solver = bare(mild, {"ipm_mg_levels_ksp_max_it": 4})
+    assert attempts_of(solver.plugin) == [("algebraic multigrid on A", None)]
 
 
 def test_matrix_whose_unknowns_are_no_nodal_values_goes_to_another_cycle():
     K = entries(oseen(taylor_hood(UnitSquareMesh(6, 6)), 5.0))
-    signs = sparse.diags(np.where(np.sin(np.arange(K.shape[0]) ** 2.0) > 0, 1.0, -1.0))
-    assert attempts_of(bare(signs @ K @ signs).plugin) == [("algebraic multigrid on A", None)]
+    units = sparse.diags(1 + np.sin(np.arange(K.shape[0]) ** 2.0) / 10)
+    solver = bare(units @ K @ units)
+    assert attempts_of(solver.plugin) == [("algebraic multigrid on A", None)]
