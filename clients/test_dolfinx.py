@@ -66,6 +66,17 @@ def test_multigrid_needs_no_hypre(create, most):
 
 
 @ON_ALL
+@LAYOUTS
+@pytest.mark.parametrize(("dimension", "cells"), [(2, 24), (3, 6)])
+def test_monolithic_cycle_finds_its_levels_in_each_layout(dimension, cells, layout):
+    plugin, *_problems = against_lu(
+        problems.navier_stokes, box(dimension, cells), layout, {"pc_ipm_inner": "iterative"}
+    )
+    found = plugin._controller.held.current.decisions["coarser levels"]
+    assert f"{dimension} primal components and {(cells + 1) ** dimension} vertices" in found and plugin.iterations <= 45
+
+
+@ON_ALL
 @pytest.mark.parametrize(("create", "cells"), [(problems.scott_vogelius, 64), (problems.stabilised, 32)])
 def test_default_factors_in_a_plane_and_iterates_in_space(create, cells):
     is_plane = create is problems.scott_vogelius

@@ -40,6 +40,7 @@ class Repair(NamedTuple):
 
 # A smaller ρ gives back four digits that rounding took. Slow modes need a larger one, by a factor that is measured.
 PIVOTING, SMALLER_RHO, LARGER_RHO = Repair("pivoting"), Repair("a smaller rho", 1e-4), Repair("a larger rho")
+FULL_SHIFT = Repair("a full shift")  # in place of the slight one, which serves only a unique p
 
 
 class SolveFailure(Exception):

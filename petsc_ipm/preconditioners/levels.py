@@ -151,10 +151,12 @@ class Level:
         self._solver.ksp.view(viewer)
 
     def release(self) -> None:
-        """Free its two large parts, with their symbolic work."""
+        """Free the two large parts of each level, with their symbolic work."""
         if self._pattern:
             self._smoother.destroy()
             self._image.destroy()
+        if self._coarser:
+            self._coarser.release()
         self._pattern = None
 
 

@@ -1,11 +1,9 @@
 """Factors of the shifted system [A Bᵀ; B −M/λ], one solve with which does both lines of the step."""
 
-from contextlib import suppress
-
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.errors import PC_FAILED, SolveFailure
+from petsc_ipm.errors import FULL_SHIFT, PC_FAILED, SolveFailure, Trouble
 from petsc_ipm.linalg.arrays import dot, probe
 from petsc_ipm.preconditioners import costs
 from petsc_ipm.preconditioners.base import SMOOTH_LIMIT, Plan, Traits
@@ -49,12 +47,15 @@ class Shifted(Factored):
     def set_up(self, system: System, plan: Plan) -> None:
         options, inner = self.options, self.inner_options
         is_free = inner.by_mumps and not (inner.single or options.specifies_iteration or options.tol2 or plan.single)
-        self._is_slight, self._inf_sup = is_free and not (self._needs_shift or plan.repairs), None
-        if self._is_slight and system.is_well_scaled and system.null_constant(False) is None:
-            with suppress(SolveFailure):
-                return super().set_up(system, plan)
-        self._needs_shift, self._is_slight, self._inf_sup = options.reuse != "never", False, None
-        super().set_up(system, plan)
+        is_free = is_free and not (self._needs_shift or plan.repairs) and system.is_well_scaled
+        self._is_slight, self._inf_sup = is_free and system.null_constant(False) is None, None
+        self._needs_shift = not self._is_slight and options.reuse != "never"
+        try:
+            super().set_up(system, plan)
+        except SolveFailure as failure:
+            if self._is_slight and failure.trouble is Trouble.BROKEN:
+                self._needs_shift, failure.repairs = options.reuse != "never", (FULL_SHIFT,)
+            raise
 
     def _penalty(self) -> tuple[float, float]:
         if not self._is_slight:

@@ -164,7 +164,7 @@ def test_too_slow_is_a_failure_that_names_the_way_out():
     problem = stokes(taylor_hood(UnitSquareMesh(12, 12)), mass=-800.0)
     with warns("Multigrid is too slow.*pc_ipm_inner auto"), pytest.raises(ConvergenceError):
         problem.solve(ITERATIVE | {"pc_ipm_max_it": 90})
-    assert plugin_of(problem.last.snes.ksp).iterations == 90
+    assert [attempt.steps for attempt in plugin_of(problem.last.snes.ksp)._controller.attempts[1]] == [90, 90]
 
 
 def test_options_of_the_cycle_are_the_users_to_change_and_are_left_as_they_were(tmp_path):

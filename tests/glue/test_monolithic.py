@@ -1,15 +1,18 @@
 """The monolithic cycle, from forms and from the bare matrices that they give."""
 
+import sys
 from functools import cache
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.sparse as sparse
 import scipy.sparse.linalg
 from dense import PC, Solver, attempts_of, plugin_of, relative, view_of, whole
 from firedrake import *
 from firedrake.petsc import PETSc
 from mixed import Mixed, field_on, navier_stokes, random_function, scott_vogelius, stokes, swirl, taylor_hood, vector
+from programs import number, run
 
 import petscrc
 from petsc_ipm.linalg import slices
@@ -155,6 +158,13 @@ def test_coarser_level_holds_the_linear_functions():
     assert relative(whole(fine.array_r), vector(exact)) < 1e-14
 
 
+def test_saved_matrix_on_two_ranks(tmp_path):
+    scipy.io.mmwrite(tmp_path / "K.mtx", plane_flow()[0], precision=17)
+    words = ["-m", "petsc_ipm", "K.mtx", "--compare", "-pc_ipm_inner", "iterative"]
+    output = run(sys.executable, *words, cwd=tmp_path, ranks=2)
+    assert f"preconditioner: {MONOLITHIC}" in output and number(output, "relative difference from LU:") < 1e-8
+
+
 def with_pressure(family, degree, velocity_degree, **keywords):
     mesh = UnitSquareMesh(14, 14, **keywords)
     return oseen(VectorFunctionSpace(mesh, "CG", velocity_degree) * FunctionSpace(mesh, family, degree))
@@ -241,17 +251,10 @@ def test_newtons_method_keeps_the_cycle_while_it_serves_and_its_symbolic_work_th
     assert 3 <= plugin.factorisations <= 0.7 * solves and analyses == 2  # one for each level that is smoothed
 
 
-def sheet(thickness):
-    mesh = UnitCubeMesh(6, 6, 6)
-    mesh.coordinates.dat.data[:, 2] *= thickness
-    W = taylor_hood(mesh)
-    return entries(stokes(W, bcs=[DirichletBC(W.sub(0), 0, 5)]))
-
-
 @pytest.mark.parallel([1, 3])
-def test_thin_sheet_is_left_within_a_few_steps(dear_factors, monkeypatch):
+def test_flow_that_the_mesh_does_not_resolve_is_left_within_a_few_steps(dear_factors, monkeypatch):
     monkeypatch.setattr("petsc_ipm.preconditioners.costs.DENSE_FLOP", 1)
-    solver = bare(sheet(1e-3), {"pc_ipm_inner": "auto"})
+    solver = bare(entries(oseen(taylor_hood(UnitSquareMesh(20, 20)), 1e4)), {"pc_ipm_inner": "auto"})
     first, *_, last = solver.plugin._controller.attempts[1]
     assert (str(first.plan), first.steps <= 15, last.trouble) == (MONOLITHIC, True, None)
 
@@ -269,7 +272,10 @@ def test_short_of_memory_it_keeps_no_copy_and_no_symbolic_work(dear_factors, mon
 
 
 def test_unstable_factors_are_damped(tmp_path):
-    solver = bare(sheet(0.03))
+    mesh = UnitCubeMesh(6, 6, 6)
+    mesh.coordinates.dat.data[:, 2] *= 0.03
+    W = taylor_hood(mesh)
+    solver = bare(entries(stokes(W, bcs=[DirichletBC(W.sub(0), 0, 5)])))
     assert steps_of(solver) <= 120 and "with its diagonal raised by 3%" in view_of(solver.ksp, tmp_path)
 
 

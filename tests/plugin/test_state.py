@@ -176,7 +176,7 @@ def test_raised_rho_outlives_its_operator_only_if_solves_may_lean_on_each_other(
     (slow, b), (healthy, _) = with_inf_sup(1.5e-7), with_inf_sup(0.5)
     solver, new = Solver(slow, {"pc_ipm_reuse": reuse}), Solver(healthy)
     solver(b), new(b)
-    assert attempts_of(solver.plugin)[-1] == ("the shifted system (a larger rho)", None)
+    assert attempts_of(solver.plugin)[-1] == ("the shifted system (a full shift, a larger rho)", None)
     as_mat(healthy).copy(solver.K)
     assert relative(solver(b), np.linalg.solve(healthy, b)) < 1e-9
     assert (solver.plugin.rho == pytest.approx(new.plugin.rho)) == (reuse == "never")
