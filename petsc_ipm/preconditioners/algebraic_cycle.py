@@ -45,7 +45,8 @@ class AlgebraicCycle(Triangular):
                 constant = attach(matrix, system.K.mat, system.entries.fields, ~system.scaled.is_multiplier)
                 if not self.lam:
                     mass = mass_in(matrix, constant, system.weights.fixed)
-                    self.gram = SchurInverse(system.M, system.lower.mat, mass, system.scale, self.inner_options.prefix)
+                    M, B = system.constraint.M, system.constraint.lower.mat
+                    self.gram = SchurInverse(M, B, mass, system.scale, self.inner_options.prefix)
         self._set_up_cycle(matrix, None)
 
 

@@ -126,9 +126,10 @@ class Factored(Stepping):
     def _scaling(self) -> Array | None:
         if not isinstance(system := self.system, AlgebraicSystem):
             return None
-        if not self.least_pivot and 2 * largest(system.comm, np.log(system.units)) <= np.log(WIDE_SCALING):
+        units = system.constraint.units
+        if not self.least_pivot and 2 * largest(system.comm, np.log(units)) <= np.log(WIDE_SCALING):
             return None
-        return power_of_two(system.units[system.u] if self.gram else system.units)
+        return power_of_two(units[system.u] if self.gram else units)
 
     @property
     def traits(self) -> Traits:

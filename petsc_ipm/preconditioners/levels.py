@@ -68,18 +68,20 @@ class Level:
         self._interpolation = self._transfer.interpolation.duplicate()
         self._pattern: tuple[int, int] | None = None
         self._coarse: PETSc.Mat | None = None
+        self._is_lean = False
 
-    def set_up(self, values: Values, is_last: bool = False) -> None:
-        """Take the present values of its matrix. With `is_last` it saves memory, and must be released before more."""
+    def set_up(self, values: Values, is_lean: bool = False) -> None:
+        """Take the present values of its matrix. If it `is_lean` it saves memory, and keeps no symbolic work."""
         matrix, transfer, P = values.matrix, self._transfer, self._interpolation
         comm, pattern = matrix.comm.tompi4py(), (matrix.getId(), call("MatGetNonzeroState", matrix.handle))
-        if is_new := anywhere(comm, pattern != self._pattern):
+        if is_new := self._is_lean or anywhere(comm, pattern != self._pattern):
             self.release()
             self._smoother = Smoother(matrix, self._options.prefix, self._subdomain)
             self._matrix, self._r, self._image, self._pattern = matrix, matrix.createVecLeft(), PETSc.Mat(), pattern
         # This gives the smoother the diagonal of the Schur complement in place of C's.
         shift = values.is_multiplier * (-values.sizes / (values.rows * values.columns) - matrices.diagonal(matrix))
-        self._smoother.set_up(shift, values.sizes**0.5 / np.abs(values.rows), is_last)
+        self._smoother.set_up(shift, values.sizes**0.5 / np.abs(values.rows), is_lean)
+        self._is_lean = is_lean
         transfer.interpolation.copy(P, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._image = matrix.matMult(matrices.scale(P, values.columns), None if is_new else self._image)
         self._restriction = matrices.scale(matrices.transposed(transfer.interpolation), columns=values.rows)
@@ -97,9 +99,8 @@ class Level:
         rows = matrices.index_set(matrix, values.is_multiplier)
         means = matrices.transposed(matrices.scaled(P, values.rows).createSubMatrix(rows))
         forces = matrices.product(matrix, matrices.scale(P, values.columns))
-        return matrices.product(
-            matrices.product(means, matrix.createSubMatrix(rows)), matrices.scale(forces, compliance)
-        )
+        divergence = matrices.product(means, matrix.createSubMatrix(rows))
+        return matrices.product(divergence, matrices.scale(forces, compliance))
 
     def _set_up_coarser(self, matrix: PETSc.Mat, finer: Values) -> None:
         """Bring its matrix to pivots of about one, which its Krylov method needs for a norm, and set its solver up."""
@@ -116,16 +117,14 @@ class Level:
         self._x, self._b = matrix.createVecs()
         if self._coarser:
             self._coarser.set_up(Values(matrix, roots, roots, is_multiplier, roots**2, *finer[-2:]))
-        if self._coarser or not options.can_factor:
-            self._solver = CycleSolver(
-                matrix, replace(options, prefix=options.prefix + "coarse_"), self._coarser, COARSE
-            )
+        is_direct = options.can_factor and not self._coarser
+        options = replace(options, prefix=options.prefix + ("direct_" if is_direct else "coarse_"))
+        if not is_direct:
+            self._solver = CycleSolver(matrix, options, self._coarser, COARSE)
             return
         method = "cholesky" if finer.symmetric and options.by_mumps else "lu"
         if not (is_kept and isinstance(solver := self._solver, Factorisation) and solver.method == method):
-            solver = Factorisation(
-                matrix, replace(options, prefix=options.prefix + "direct_"), method, ordering(matrix)
-            )
+            solver = Factorisation(matrix, options, method, ordering(matrix))
         self._solver = solver
         solver.factor(finer.symmetric, [], LEAST_PIVOT)
 

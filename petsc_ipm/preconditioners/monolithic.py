@@ -60,9 +60,8 @@ class Monolithic(Preconditioner):
                 self._kinds, self._level = is_free + 2 * is_multiplier, self._lay_out(K, is_free)
         with PETSc.Log.Event("IPMFactor"):
             is_singular = bool(system.kernel) or system.null_constant(False) is not None
-            scaling = system.row_scale, np.ones(len(is_free))
-            values = Values(K, *scaling, is_multiplier, system.units**-2, system.symmetric, is_singular)
-            self.outdate()
+            rows, columns, sizes = system.row_scale, np.ones(len(is_free)), system.constraint.units**-2
+            values = Values(K, rows, columns, is_multiplier, sizes, system.symmetric, is_singular)
             PETSc.garbage_cleanup(system.comm)
             self._level.set_up(values, self.most_bytes < inf)
         self.inner, self._K = CycleSolver(K, self.inner_options, self._level, {}), MatAction(K)
@@ -83,7 +82,7 @@ class Monolithic(Preconditioner):
         system = self.system
         if anywhere(system.comm, matrices.diagonal(K)[system.u] == 0):
             raise Unsuitable
-        if system.stores_diagonal_of_C:
+        if system.constraint.stores_diagonal_of_C:
             return K
         copy = system.unscaled()
         copy.axpy(1.0, matrices.diagonal_matrix(np.zeros(system.split.size), system.comm), matrices.DIFFERENT)

@@ -62,7 +62,7 @@ class Penalty(Factored):
     def read(cls, source: Source) -> System:
         _require_form(source)
         system = source.read()
-        if not isinstance(system, AlgebraicSystem) or system.has_sparse_penalty or source.options.lam == 0:
+        if not isinstance(system, AlgebraicSystem) or system.constraint.has_sparse_penalty or source.options.lam == 0:
             return system
         if source.inner.pivots:  # and so can factor the shifted system
             raise Unsuitable

@@ -41,7 +41,7 @@ class Smoother:
         with overridden(prefix, ILU, keeps_given=True), overridden(prefix, {"pc_type": "ilu"}):
             self._pc.setFromOptions()
 
-    def set_up(self, shift: Array, units: Array, is_last: bool) -> None:
+    def set_up(self, shift: Array, units: Array, is_lean: bool) -> None:
         """Factor the matrix's present values, with a shift on the diagonal. `units` are those of its residuals."""
         (block,) = self._blocks = self._matrix.createSubMatrices(self._rows, self._rows, self._blocks or None)
         shift, units = self._local(shift), self._local(units)
@@ -53,7 +53,7 @@ class Smoother:
             self._pc.setUp()
             if is_stable := self._is_stable(block, units):
                 break
-        if is_last:  # Only the factors are needed now.
+        if is_lean:  # Only the factors are needed now.
             self._pc.setReusePreconditioner(True)
             self._pc.setOperators(matrices.diagonal_matrix(diagonal, MPI.COMM_SELF))
             self._blocks.pop().destroy()

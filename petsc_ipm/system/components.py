@@ -24,7 +24,7 @@ NEARLY_ALL = 0.9  # of a velocity's rows meet the constraint
 
 def find_components(system: AlgebraicSystem, K: PETSc.Mat) -> Components:
     """Take those of the fields or of a usual numbering if the pressure's forces bear them out, or else search."""
-    comm, u, Bt, is_free = system.comm, system.u, system.upper, ~system.weights.fixed
+    comm, u, Bt, is_free = system.comm, system.u, system.constraint.upper, ~system.weights.fixed
     meets_B = is_free & (matrices.row_lengths(Bt.mat) > 0)
 
     def force(x: Array) -> Array:

@@ -29,8 +29,9 @@ def find_multipliers(K: PETSc.Mat) -> Mask:
     touched_rows, rows = sums(comm, touched.sum(), np.count_nonzero(diagonal))
     if 2 * touched_rows > rows and not has_tiny:
         return empty
+    opposite = _opposite_sign(K)
     # Under SUPG and PSPG, many a pair of velocity and pressure forms no saddle.
-    if is_pressure(K, opposite := _opposite_sign(K)) and not touched_rows:
+    if not touched_rows and is_pressure(K, opposite):
         return opposite
     graph = _SaddleGraph(K)
     found = opposite if graph.is_split_by(opposite) else graph.smaller_side()

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Mask, anywhere, largest, sums
-from petsc_ipm.system.algebraic import is_cheap_to_eliminate
+from petsc_ipm.system.constraint import is_cheap_to_eliminate
 from petsc_ipm.system.interface import Cells, Discretisation, Fields, Unsuitable
 
 OVERLAP = 1.15  # entries, over those of all element matrices and the root of a cell's share in its unknowns

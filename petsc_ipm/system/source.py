@@ -20,6 +20,7 @@ from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.system import sizes
 from petsc_ipm.system.algebraic import AlgebraicSystem, Entries
 from petsc_ipm.system.blocks import BlockSystem
+from petsc_ipm.system.constraint import Constraint
 from petsc_ipm.system.fields import Field, known_fields, multiplier_fields, multiplier_rows, rows_of
 from petsc_ipm.system.forms import FormBlocks
 from petsc_ipm.system.interface import Discretisation, Fields, Form, Unsuitable
@@ -62,7 +63,7 @@ class Source:
             )
         self.options, self.inner, self.comm, self._hints = options, inner, K.comm.tompi4py(), hints
         self._system: System | None = None
-        self._earlier: AlgebraicSystem | None = None
+        self._earlier: Constraint | None = None
         self._sizes: sizes.Sizes | None = None  # of its entries
         self.penalty: PenaltyForm | None = None  # if it is a form, as far as is known
         mat, forms = (K, None) if hints.penalty else _find_forms(K, second, dm, options, form_hints)
@@ -125,7 +126,7 @@ class Source:
 
     def outdate(self, is_similar: bool = False) -> None:
         """Take note that the operator has changed. If it `is_similar`, only A has, and its scaling may be kept."""
-        self._earlier = self._system if is_similar and isinstance(self._system, AlgebraicSystem) else None
+        self._earlier = self._system.constraint if is_similar and isinstance(self._system, AlgebraicSystem) else None
         self._system = None
 
     def _read(self, route: type[Route], *arguments: object) -> Route:

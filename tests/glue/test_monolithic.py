@@ -1,5 +1,6 @@
 """The monolithic cycle, from forms and from the bare matrices that they give."""
 
+import re
 import sys
 from functools import cache
 
@@ -16,6 +17,7 @@ from programs import number, run
 
 import petscrc
 from petsc_ipm.linalg import slices
+from petsc_ipm.machine import memory_in_use
 
 MONOLITHIC, ITERATIVE = "the monolithic cycle", {"pc_ipm_inner": "iterative"}
 
@@ -114,12 +116,8 @@ def test_bare_matrix_in_any_order(order, zeros):
 @pytest.mark.parallel([1, 3])
 def test_steps_depend_on_neither_the_mesh_nor_a_transpose_nor_the_signs():
     (coarse, labels), fine = plane_flow(), plane_flow(60)[0]
-    turned = sparse.csr_matrix(
-        (
-            coarse.data * np.repeat(np.where(labels < 2, -1, 1e6), np.diff(coarse.indptr)),
-            *(coarse.indices, coarse.indptr),
-        )
-    )
+    turned = coarse.copy()
+    turned.data *= np.repeat(np.where(labels < 2, -1, 1e6), np.diff(coarse.indptr))
     usual = steps_of(bare(coarse))
     for K, transposed in (fine, False), (coarse, True), (turned, False), (turned, True):
         assert steps_of(bare(K, transposed=transposed)) <= 1.25 * usual
@@ -271,6 +269,24 @@ def test_short_of_memory_it_keeps_no_copy_and_no_symbolic_work(dear_factors, mon
     assert events("MatILUFactorSym") > before
 
 
+@pytest.mark.parallel([1, 3])
+def test_memory_stays_flat_over_many_rebuilds():
+    solver, sizes = bare(K := plane_flow(12)[0]), []
+    for rebuilds in 10, 40:
+        for step in range(rebuilds):
+            solver.K.scale(0.2 if step % 2 else 5)
+            solver.ksp.setUp()
+        sizes.append(memory_in_use())
+    assert solver.plugin.factorisations == 51
+    assert sizes[1] - sizes[0] < 4 * 12 * K.nnz  # a tenth of K for each
+
+
+@pytest.mark.parallel([1, 3])
+def test_petsc_with_no_package_for_factors(monkeypatch):
+    monkeypatch.setattr("petsc_ipm.options.best_package", lambda ranks: "petsc" if ranks == 1 else None)
+    assert steps_of(bare(plane_flow()[0])) <= 45
+
+
 def test_unstable_factors_are_damped(tmp_path):
     mesh = UnitCubeMesh(6, 6, 6)
     mesh.coordinates.dat.data[:, 2] *= 0.03
@@ -281,9 +297,11 @@ def test_unstable_factors_are_damped(tmp_path):
 
 def test_its_own_options_reach_it_and_those_of_another_cycle_rule_it_out(tmp_path):
     K = plane_flow()[0]
-    solver = bare(K, {"ipm_cycle_pc_factor_levels": 1, "ipm_cycle_coarse_ksp_max_it": 7})
+    options = {"pc_factor_levels": 1, "coarse_ksp_max_it": 7, "direct_mat_mumps_icntl_7": 6}
+    solver = bare(K, {f"ipm_cycle_{name}": value for name, value in options.items()})
     assert steps_of(solver) < steps_of(bare(K))
     assert "1 level of fill" in (view := view_of(solver.ksp, tmp_path)) and "maximum iterations=7" in view
+    assert re.search(r"INFOG\(7\).*: 6", view)  # the ordering that MUMPS used
     mild = entries(oseen(taylor_hood(UnitSquareMesh(6, 6)), 5.0))
     solver = bare(mild, {"ipm_mg_levels_ksp_max_it": 4})
     assert attempts_of(solver.plugin) == [("algebraic multigrid on A", None)]
