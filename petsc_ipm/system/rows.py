@@ -30,8 +30,8 @@ def find_multipliers(K: PETSc.Mat) -> Mask:
     if 2 * touched_rows > rows and not has_tiny:
         return empty
     opposite = _opposite_sign(K)
-    # Under SUPG and PSPG, many a pair of velocity and pressure forms no saddle.
-    if not touched_rows and is_pressure(K, opposite):
+    # Under SUPG and PSPG, many a pair of velocity and pressure forms no saddle. A tiny entry's sign tells nothing.
+    if not (touched_rows or has_tiny) and is_pressure(K, opposite):
         return opposite
     graph = _SaddleGraph(K)
     found = opposite if graph.is_split_by(opposite) else graph.smaller_side()

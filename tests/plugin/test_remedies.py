@@ -124,6 +124,10 @@ def test_awkward_system_that_needs_the_last_digits_or_lu_is_solved(seed):
     assert Awkward.draw(seed).error() < 1e-6
 
 
+def test_rounding_errors_of_the_other_sign_on_the_diagonal_of_A_are_no_pressure():
+    assert drifting.compare([1264])["right"] == drifting.LENGTH
+
+
 def test_zero_pivot_under_a_positive_diagonal_gets_pivoting():
     A, B = block_diag([[1, 1, 1], [1, 1, -1], [1, -1, 1]], np.eye(3)), np.eye(1, 6, 5)
     saddle = Saddle(A, B, np.eye(1), np.arange(6.0), np.ones(1))
