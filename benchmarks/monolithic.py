@@ -41,7 +41,7 @@ def peers() -> None:
 
 
 def steps() -> None:
-    """Tabulate the steps of each solve in the cavity, which aim for 35 at Reynolds number 400, and 60 at 1000."""
+    """Tabulate the steps of each solve in the cavity. A new cycle aims for 35 at Re 400, and 60 at Re 1000."""
     runs = [run("cavity", cells, "default", "--reynolds", 100, 400, 1000, ranks=2) for cells in SIZES]
     table(["Unknowns", "Steps of each solve"], [[each["unknowns"], each["steps"]] for each in runs])
 
