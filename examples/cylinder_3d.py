@@ -27,6 +27,17 @@ def curved_mesh(refinements: int) -> MeshGeometry:
     return Mesh(coordinates)
 
 
+def flow(mesh: MeshGeometry) -> tuple[Form, Function, list[DirichletBC]]:
+    """Return the residual, its unknown and the boundary conditions."""
+    W = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
+    w = Function(W)
+    (u, p), (v, q), (_, y, z) = split(w), TestFunctions(W), SpatialCoordinate(mesh)
+    F = (VISCOSITY * inner(grad(u), grad(v)) + inner(dot(grad(u), u), v) - p * div(v) - q * div(u)) * dx(degree=5)
+    inflow = as_vector([16 * PEAK_SPEED * y * (HEIGHT - y) * z * (HEIGHT - z) / HEIGHT**4, 0, 0])
+    bcs = [DirichletBC(W.sub(0), inflow, INFLOW), DirichletBC(W.sub(0), 0, (WALLS, CYLINDER))]
+    return F, w, bcs
+
+
 def main() -> None:
     parser = driver.parser(__doc__)
     parser.add_argument("--refine", type=int, default=1, help="uniform refinements, which keep the file small")
@@ -34,12 +45,8 @@ def main() -> None:
     if args.refine < 0:
         parser.error("--refine must be at least 0")
     mesh = curved_mesh(args.refine)
-    W = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
-    w = Function(W)
-    (u, p), (v, q), (_, y, z) = split(w), TestFunctions(W), SpatialCoordinate(mesh)
-    F = (VISCOSITY * inner(grad(u), grad(v)) + inner(dot(grad(u), u), v) - p * div(v) - q * div(u)) * dx(degree=5)
-    inflow = as_vector([16 * PEAK_SPEED * y * (HEIGHT - y) * z * (HEIGHT - z) / HEIGHT**4, 0, 0])
-    bcs = [DirichletBC(W.sub(0), inflow, INFLOW), DirichletBC(W.sub(0), 0, (WALLS, CYLINDER))]
+    F, w, bcs = flow(mesh)
+    W = w.function_space()
     driver.say(f"Navier–Stokes flow: Taylor–Hood, {W.dim()} unknowns, {mesh.comm.size} rank(s)")
     start = time.perf_counter()
     solve(F == 0, w, bcs, solver_parameters=SOLVER | PROGRESS, options_prefix="")

@@ -18,14 +18,11 @@ from pyop2 import op2
 from pyop2.types.set import SetPartition
 from tsfc.kernel_args import OutputKernelArg
 
+from firedrake_glue.outline import is_real
 from firedrake_glue.vectors import fill
 from petsc_ipm.system.interface import Array, Indices, Mask
 
 RUN_ENTRIES = 500_000  # of element matrices computed at a time
-
-
-def is_real(V: fd.FunctionSpace) -> bool:
-    return V.ufl_element().family() == "Real"
 
 
 def is_cell_local(form: ufl.BaseForm) -> bool:

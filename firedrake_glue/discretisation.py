@@ -7,75 +7,38 @@ import firedrake as fd
 import numpy as np
 import petsctools
 import ufl
-from firedrake import dmhooks
 from firedrake.formmanipulation import ExtractSubBlock, subspace
-from firedrake.matrix import MatrixBase
-from firedrake.matrix_free.operators import ImplicitMatrixContext
 from mpi4py import MPI
-from petsc4py import PETSc
 from pyop2.compilation import load
-from ufl.algorithms import expand_derivatives
 
-from firedrake_glue.cells import FieldCells, cell_nodes, is_real
+from firedrake_glue.cells import FieldCells, cell_nodes
 from firedrake_glue.conditions import carried_over
-from firedrake_glue.coupling import couplings
 from firedrake_glue.forms import BilinearForm
 from firedrake_glue.linear import linear_space, unit
-from firedrake_glue.penalty import derive_penalty, has_mass_term, l2_product, smooth_function, weighted
+from firedrake_glue.outline import MixedOutline, is_real
+from firedrake_glue.penalty import derive_penalty, has_mass_term, smooth_function, weighted
 from firedrake_glue.ridges import is_sensitive, nearest_singular
 from firedrake_glue.vectors import to_array
-from petsc_ipm.system.interface import Array, Cells, Discretisation, Fields, Form, LinearSpace, Mask, Unsuitable
+from petsc_ipm.system.interface import Array, Cells, Fields, Form, LinearSpace, Mask, Unsuitable
 
 
-def find(K: PETSc.Mat, dm: PETSc.DM | None, prefix: str, has_entries: bool, **hints: Any) -> Discretisation | None:
-    """Return the discretisation behind K, or None if it has no form."""
-    ctx = dmhooks.get_appctx(dm) if dm else None
-    if K.getType() == "python" and isinstance(context := K.getPythonContext(), ImplicitMatrixContext):
-        form, bcs, parameters, appctx = context.a, context.bcs, context.fc_params, context.appctx
-    elif ctx and has_entries:
-        is_second = ctx.Jp is not None and "_pjac" in vars(ctx) and ctx._pjac.petscmat == K
-        form, bcs = (ctx.Jp, ctx.bcs_Jp) if is_second else (ctx.J, ctx.bcs_J)
-        parameters, appctx = ctx.fcp, ctx.appctx
-        if isinstance(form, MatrixBase):
-            form, bcs = form.a, form.bcs
-    else:
-        return None
-    if not isinstance(form, ufl.Form) or form.arguments()[0].function_space().dof_dset.layout_vec.size != K.size[0]:
-        return None
-    if form.base_form_operators() and not _has_blocks(expand_derivatives(form)):
-        return None
-    # Firedrake obeys the presets' -mat_type without telling PETSc, which would then report it as unused.
-    PETSc.Options(prefix).hasName("mat_type")
-    return MixedForm(BilinearForm(form, parameters, tuple(bcs), appctx), ctx._x if ctx else None, **hints)
-
-
-def _has_blocks(form: ufl.BaseForm) -> bool:
-    """Return whether Firedrake can cut a form into blocks, which it cannot if that interpolates an argument."""
-    return isinstance(form, ufl.Form) and all(len(each.arguments()) < 2 for each in form.base_form_operators())
-
-
-class MixedForm:
+class MixedForm(MixedOutline):
     """A user's mixed form, cut into blocks. `Discretisation` says what each method returns."""
 
-    def __init__(
-        self, form: BilinearForm, state: fd.Function | None, penalty_form: Any = None, inner_product: Any = None
-    ) -> None:
-        self.form: Form = form
-        self._whole, self._W = form, form.ufl.arguments()[1].function_space()
-        self._expanded = expand_derivatives(form.ufl)
-        self.couplings = couplings(self._expanded)
-        self.names, self.sizes = [V.name for V in self._W], [V.dof_dset.layout_vec.local_size for V in self._W]
-        self.block_sizes = [V.block_size for V in self._W]
-        self._state = state if state is not None and state.function_space() == self._W else None
-        self.is_nonlinear = self._state in self._expanded.coefficients()
-        self._product = inner_product or form.appctx.get("ipm_inner_product") or l2_product
-        self._given = penalty_form or form.appctx.get("ipm_penalty")
+    form_type = BilinearForm
+
+    def __init__(self, form: BilinearForm, state: fd.Function | None, **hints: Any) -> None:
+        super().__init__(form, state, **hints)
         self.has_own_penalty = self._given is not None
         self.insists_on_penalty = self.has_own_penalty and not form.appctx.get("ipm_penalty_is_tentative")
         self._blocks: dict[tuple[Fields, Fields], ufl.BaseForm] = {}
         self._penalties: dict[int, ufl.Form] = {}
         self._coefficients: dict[int, fd.Constant | fd.Function] = {}
         self._penalised: dict[float, Form] = {}  # by the sign of A
+
+    @staticmethod
+    def state_in(ctx: Any) -> fd.Function | None:
+        return ctx._x
 
     def _block(self, rows: Fields, columns: Fields) -> ufl.Form | None:
         if not self.couplings[np.ix_(rows, columns)].any():
@@ -86,15 +49,7 @@ class MixedForm:
 
     def block(self, rows: Fields, columns: Fields) -> Form | None:
         block = self._block(rows, columns)
-        return None if block is None else BilinearForm(block, self._whole.parameters)
-
-    def gram(self, field: int) -> Form:
-        Q = subspace(self._W, [field])
-        p, q = fd.TrialFunction(Q), fd.TestFunction(Q)
-        if self._product is l2_product and Q.ufl_element().family() == "HDiv Trace":
-            inside, boundary = (fd.dS_h + fd.dS_v, fd.ds_tb + fd.ds_v) if Q.mesh().extruded else (fd.dS, fd.ds)
-            return BilinearForm(fd.inner(p("+"), q("+")) * inside + fd.inner(p, q) * boundary, self._whole.parameters)
-        return BilinearForm(self._product(p, q), self._whole.parameters)
+        return None if block is None else BilinearForm(block, self.form.parameters)
 
     def penalty(self, primal: Fields, field: int) -> Form:
         given, V = self._given, subspace(self._W, primal)
@@ -112,7 +67,7 @@ class MixedForm:
         if penalty is None:
             raise Unsuitable
         self._penalties[field] = penalty
-        return BilinearForm(penalty, self._whole.parameters)
+        return BilinearForm(penalty, self.form.parameters)
 
     def penalised(self, primal: Fields, sign: float, weights: dict[int, Array | float]) -> Form:
         for field, weight in weights.items():
@@ -129,21 +84,21 @@ class MixedForm:
         if sign not in self._penalised:
             a = self._blocks[primal, primal]
             form = sum((weighted(self._penalties[i], self._coefficients[i]) for i in weights), a if sign > 0 else -a)
-            self._penalised = {sign: BilinearForm(form, self._whole.parameters, self._bcs(primal), self._whole.appctx)}
+            self._penalised = {sign: BilinearForm(form, self.form.parameters, self._bcs(primal), self.form.appctx)}
         return self._penalised[sign]
 
     def _bcs(self, primal: Fields) -> list[fd.DirichletBC]:
-        parts = [(bc, bc.as_subspace(primal, subspace(self._W, primal), use_split=False)) for bc in self._whole.bcs]
+        parts = [(bc, bc.as_subspace(primal, subspace(self._W, primal), use_split=False)) for bc in self.form.bcs]
         return [carried_over(bc, V) for bc, V in parts if V is not None]
 
     def fixed(self, primal: Fields) -> Mask:
-        is_plain = all(isinstance(bc, fd.DirichletBC) for bc in self._whole.bcs)
-        if not is_plain or len(self._whole.ufl.ufl_domains()) > 1 or any(is_real(self._W[i]) for i in primal):
+        is_plain = all(isinstance(bc, fd.DirichletBC) for bc in self.form.bcs)
+        if not is_plain or len(self.form.ufl.ufl_domains()) > 1 or any(is_real(self._W[i]) for i in primal):
             raise Unsuitable
         bcs = self._bcs(primal)
         if not all(bc.sub_domain for bc in bcs):
             raise Unsuitable
-        ours, theirs = _marked(subspace(self._W, primal), bcs), _marked(self._W, self._whole.bcs)
+        ours, theirs = _marked(subspace(self._W, primal), bcs), _marked(self._W, self.form.bcs)
         # This also finds conditions on a multiplier.
         is_primal = np.repeat([i in primal for i in range(len(self._W))], self.sizes)
         if self._W.comm.allreduce(bool(theirs[~is_primal].any() or (theirs[is_primal] != ours).any()), MPI.LOR):
@@ -186,14 +141,6 @@ class MixedForm:
         ]
         return min(distances, default=np.inf)
 
-    def state(self) -> Array | None:
-        return None if self._state is None else to_array(self._state)
-
-    def dense_row(self, block: PETSc.Mat) -> Array | None:
-        # PyOP2's product with the transpose of a Real field's row is wrong in parallel.
-        is_row = block.getType() == "python" and block.size[0] == 1 < block.size[1]
-        return block.getPythonContext().dat.data_ro.ravel() if is_row else None
-
     def compile(self, code: str) -> CDLL:
         paths = petsctools.get_petsc_dirs
         libraries = *paths(prefix="-L", subdir="lib"), *paths(prefix="-Wl,-rpath,", subdir="lib"), "-lpetsc"
@@ -205,3 +152,6 @@ def _marked(V: fd.FunctionSpace, bcs: Any) -> Mask:
     for bc in bcs:
         bc.set(marks, 1)
     return to_array(marks) != 0
+
+
+find = MixedForm.find

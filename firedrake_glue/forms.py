@@ -12,18 +12,18 @@ from firedrake.assemble import get_assembler
 from firedrake.solving_utils import _SNESContext
 from petsc4py import PETSc
 
-from firedrake_glue.cells import element_matrices, is_cell_local, is_real, precontracted
-from firedrake_glue.conditions import as_applied
+from firedrake_glue.cells import element_matrices, is_cell_local, precontracted
+from firedrake_glue.outline import AssembledForm
 from firedrake_glue.transfer import RepairingTransfer
 from firedrake_glue.vectors import fill, to_array
 from petsc_ipm.system.interface import Array, Operator
 
 
-class BilinearForm:
-    """A bilinear form with its boundary conditions. Each way to use it is compiled when it is first asked for."""
+class BilinearForm(AssembledForm):
+    """Each way to use it is compiled when it is first asked for."""
 
     def __init__(self, form: ufl.Form, parameters: Any, bcs: Sequence[Any] = (), appctx: Any = None) -> None:
-        self.ufl, self.parameters, self.bcs, self.appctx = form, parameters, bcs, appctx or {}
+        super().__init__(form, parameters, bcs, appctx)
         self.is_cell_local = is_cell_local(form)
         self.joins_cells = any(integral.integral_type().startswith("interior") for integral in form.integrals())
         self._operator: Operator | None = None
@@ -49,12 +49,7 @@ class BilinearForm:
 
     @cached_property
     def _assembly(self) -> tuple[Any, Any]:
-        W = self.ufl.arguments()[0].function_space()
-        mat_type = "nest" if len(W) > 1 and any(map(is_real, W)) else "aij"
-        bcs = [as_applied(bc) for bc in self.bcs]
-        assembler = get_assembler(
-            self.ufl, bcs=bcs, form_compiler_parameters=self.parameters, mat_type=mat_type, sub_mat_type="aij"
-        )
+        assembler = get_assembler(self.ufl, **self.assembly_options())
         return assembler, assembler.allocate()
 
     def matrix(self) -> PETSc.Mat:

@@ -22,13 +22,23 @@ def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         "python -m petsc_ipm", description=__doc__, epilog=EPILOGUE, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument(
-        "matrix", metavar="MATRIX", type=Path, help="a PETSc binary or Matrix Market file, maybe gzipped"
+    readable = (
+        "a PETSc binary, Matrix Market, Harwell–Boeing, .npz or .mat file, maybe compressed;\n"
+        "FILE:NAME picks one of several arrays"
     )
-    columns = "the same, or a plain column of numbers\n(default: a vector in MATRIX, or else MATRIX times a random one)"
-    parser.add_argument("rhs", metavar="RHS", type=Path, nargs="?", help=columns)
+    parser.add_argument("matrix", metavar="MATRIX", type=Path, help=readable)
+    columns = (
+        "the same, or plain columns of numbers; each column is a right-hand side\n"
+        "(default: those in MATRIX, or else MATRIX times a random vector)"
+    )
+    parser.add_argument("rhs", metavar="RHS", type=Path, nargs="*", default=[], help=columns)
+    rows = (
+        "the multiplier rows, counted from 1, if they are not found: a list such as 5,11-20,801-\n"
+        "where 3-/3 is every third from row 3 on, or a file with such a list"
+    )
+    parser.add_argument("--multipliers", metavar="ROWS", help=rows)
     parser.add_argument("--compare", action="store_true", help="also solve by LU")
-    formats = "write the solution: .mtx as Matrix Market, .txt as a column, any other as PETSc binary"
+    formats = "write the solution: .mtx as Matrix Market, .txt as plain columns, any other as PETSc binary"
     parser.add_argument("--output", metavar="FILE", type=Path, help=formats)
     try:
         words = petscrc.take_arguments()
@@ -46,7 +56,7 @@ def main() -> int:
     petsc4py.init(sys.argv)
     from petsc_ipm.command.trial import run  # which would have started PETSc with no options
 
-    return run(arguments.matrix, arguments.rhs, arguments.compare, arguments.output)
+    return run(arguments.matrix, arguments.rhs, arguments.multipliers, arguments.compare, arguments.output)
 
 
 if __name__ == "__main__":

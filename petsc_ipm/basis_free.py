@@ -10,6 +10,7 @@ from petsc_ipm.errors import IPMError
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import MatAction, anywhere, values
 from petsc_ipm.linalg.entries import to_aij
+from petsc_ipm.linalg.library import Database
 from petsc_ipm.pc import IPMPC
 
 _PARAMETERS = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "petsc_ipm.IPMPC"}
@@ -19,7 +20,8 @@ class BasisFreeSolver:
     """Solves A u + DᵀM p = F and D u = g, for u and for p in the range of D.
 
     D maps V into any space that holds DV, such as the values at quadrature points, and need
-    not be onto. M is the Gram matrix of that space, by default the identity. The penalty DᵀMD
+    not be onto. M is the Gram matrix of that space, which is real, and by default the identity.
+    For a complex D, read Dᴴ. The penalty DᵀMD
     alone would not do: ‖Du‖ computed from it has only half the digits.
 
     `plugin` is the `IPMPC` that does the work, and has the step counts, histories and estimates.
@@ -43,12 +45,13 @@ class BasisFreeSolver:
             raise IPMError("A and M must be split between ranks as the columns and the rows of D are.")
         D = to_aij(D)
         B = M.matMult(D)
-        Bt = matrices.transposed(B)
+        Bt = matrices.transposed(B).conjugate()
         K = PETSc.Mat().createNest([[A, Bt], [B, None]], comm=comm)
         self._gram, self._split = MatAction(M), unknowns_here
         self._x, self._b = K.createVecs()
         parameters = _PARAMETERS | petsctools.flatten_parameters(solver_parameters or {})
         self._options = petsctools.OptionsManager(parameters, options_prefix)
+        self._options.options_object = Database()
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOperators(K)
         self._options.set_from_options(self.ksp)

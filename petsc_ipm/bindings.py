@@ -3,7 +3,7 @@
 import re
 import sys
 
-OLDEST_PETSC4PY = 3, 25
+OLDEST_PETSC4PY = 3, 20
 
 
 def require_petsc4py() -> None:

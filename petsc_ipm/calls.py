@@ -9,7 +9,7 @@ from typing import TypeAlias
 from petsc4py import PETSc
 
 from petsc_ipm.linalg.arrays import anywhere
-from petsc_ipm.linalg.library import LIBRARY, call
+from petsc_ipm.linalg.library import LIBRARY, call, identity
 
 _SOLVES = b"KSPSolve", b"KSPSolveTranspose", b"KSPMatSolve", b"KSPMatSolveTranspose"
 
@@ -49,7 +49,8 @@ def unwinding(pc: PETSc.PC, ksp: int | None, applied_to: PETSc.Vec | None = None
         yield
     except BaseException:
         for vec in ([applied_to.handle] if applied_to else []) + ([call("KSPGetRhs", ksp)] if ksp else []):
-            call("VecLockReadPop", vec)
+            if hasattr(LIBRARY, "VecLockReadPop"):  # Older releases lock a Vec only in a debugging build.
+                call("VecLockReadPop", vec)
         if ksp:
             call("PCPostSolve", pc.handle, ksp)
         raise
@@ -66,12 +67,12 @@ class Columns:
 
     def worst(self, x: Batch, reason: int) -> int:
         """Return this solve's reason, or that of an earlier column of the same call that failed."""
-        (identity, place), is_vec = self._last, isinstance(x, PETSc.Vec)
+        (earlier, place), is_vec = self._last, isinstance(x, PETSc.Vec)
         entries = x.array_r if is_vec else x.getDenseArray(readonly=True)
         start, size = entries.ctypes.data, 0 if is_vec else x.getDenseLDA() * x.getSize()[1] * entries.itemsize
-        self._last = x.getId(), start + size
+        self._last = identity(x), start + size
         if self._reason < 0 < reason:
-            follows = (identity == x.getId() and start > place if is_vec else start == place) or not len(entries)
+            follows = (earlier == identity(x) and start > place if is_vec else start == place) or not len(entries)
             if not anywhere(x.comm.tompi4py(), not follows or any(b"Mat" not in name for name in _open_solves()[:1])):
                 return self._reason
         self._reason = reason

@@ -1,9 +1,9 @@
 """What the PC and the KSP share: PETSc's life cycle, and the user's settings."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from petsc4py import PETSc
 
@@ -15,11 +15,14 @@ from petsc_ipm.convergence.stopping import Residuals
 from petsc_ipm.errors import warn
 from petsc_ipm.iteration.result import Request, Result
 from petsc_ipm.linalg.arrays import Array
+from petsc_ipm.memory import heeding_memory
 from petsc_ipm.options import InnerOptions, Options, given_under, restored
+from petsc_ipm.system.back_ends import failure_of_back_end
 from petsc_ipm.system.saddle import System
 from petsc_ipm.system.source import Hints, Source
 
 Owner: TypeAlias = PETSc.PC | PETSc.KSP
+Outcome = TypeVar("Outcome")
 
 
 def _from_result(name: str, doc: str) -> property:
@@ -141,17 +144,27 @@ class Plugin:
             K, second = pc.getOperators()
             yield self._controller, Operators(K, second, is_lagged(pc), source)
 
+    def _controlled(self, owner: Owner, work: Callable[[Controller, Operators], Outcome]) -> Outcome:
+        """Do some work with those, and start it again without a back end that fails."""
+        try:
+            with heeding_memory(owner.comm.tompi4py(), is_final=True), self._control(owner) as (controller, operators):
+                return work(controller, operators)
+        except Exception as error:
+            if not (warning := failure_of_back_end(error)):
+                raise
+        self._hint(failures=self._hints.failures + 1)
+        self._tell(owner, [warning] * (self._hints.failures == 1))
+        return self._controlled(owner, work)
+
     def _set_up(self, owner: Owner) -> None:
-        with self._control(owner) as (controller, operators):
-            controller.set_up(operators)
+        self._controlled(owner, Controller.set_up)
 
     def _solve(self, owner: Owner, b: Array, request: Request) -> Array:
         """Return the solution or the best iterate, and leave the outcome in `_result`."""
         options, request = self._read_options(owner), request._replace(project=self._project)
         if options.monitor:
             request = request._replace(monitors=(partial(_print_step, owner), *request.monitors))
-        with self._control(owner) as (controller, operators):
-            x, self._result = controller.solve(operators, b, request)
+        x, self._result = self._controlled(owner, partial(Controller.solve, b=b, request=request))
         if options.converged_reason:
             _print(owner, self._result.summary(options.prefix))
         return x

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from petsc4py import PETSc
 
 from petsc_ipm.errors import IPMError
+from petsc_ipm.linalg.library import Database
 
 
 class _Kind(NamedTuple):
@@ -94,7 +95,7 @@ class Options:
         for name in map(str.lower, given_under(self.prefix)):
             owner, _, rest = name.partition("ipm_")
             is_stray = rest not in _OPTIONS if owner in ("pc_", "ksp_") else not owner and rest in _OPTIONS
-            if is_stray and not PETSc.Options().used(self.prefix + name):  # by the program itself
+            if is_stray and not Database().used(self.prefix + name):  # by the program itself
                 nearest = self.flag(get_close_matches(rest, _OPTIONS, 1, 0)[0])
                 meant = f"-{self.inner_prefix}{rest}" if rest.startswith(_INNER_STEMS) else nearest
                 yield f"-{self.prefix}{name} is no option of this solver, and is ignored. Did you mean {meant}?"
@@ -155,10 +156,15 @@ _INNER_STEMS = "ksp_", "pc_", "mat_", "mg_", "fieldsplit_", "cycle_"
 ONLY_SHOWING = "view", "monitor", "reason"
 
 
+def has_package(name: str) -> bool:
+    """Return whether this PETSc has one. Older releases list SuiteSparse, and not its parts."""
+    return any(map(PETSc.Sys.hasExternalPackage, [name] + ["suitesparse"] * (name in ("umfpack", "cholmod"))))
+
+
 def best_package(ranks: int) -> str | None:
     """Return the factorisation to use by default, of those that this PETSc has for so many ranks."""
     for name in "mumps", "superlu_dist", "umfpack":
-        if PETSc.Sys.hasExternalPackage(name) and (ranks == 1 or name != "umfpack"):
+        if has_package(name) and (ranks == 1 or name != "umfpack"):
             return name
     return "petsc" if ranks == 1 else None
 

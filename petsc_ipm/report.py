@@ -31,10 +31,11 @@ def decisions(controller: Controller, result: Result) -> list[str]:
     if (pc := controller.held.current) is None:
         return []
     system, weighting = pc.system, "weighted by the local size of A" if pc.system.weighted else "not weighted"
+    kind = "symmetric" if system.symmetric else "Hermitian" if system.hermitian else "not symmetric"
     return [
         f"split: {system.sizes[0]} primal unknowns and {system.sizes[1]} multipliers",
         f"route: {system.route}",
-        f"A is {'symmetric' if system.symmetric else 'not symmetric'}; the inner product of Q is {weighting}",
+        f"A is {kind}; the inner product of Q is {weighting}",
         "decisions:",
         *(f"  {topic}: {decision}" for topic, decision in (pc.decisions | controller.held.decisions).items()),
         *(f"  {decision}" for decision in result.decisions),

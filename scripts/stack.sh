@@ -5,7 +5,8 @@ petsc_version=3.26.0 # Firedrake pins it exactly.
 
 checkout=$(cd "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")/.." && pwd)
 cache=${PETSC_IPM_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/petsc-ipm}
-stack=$cache/firedrake-$firedrake_version
+build=${PETSC_IPM_BUILD:-} # "complex" or "int64", for a second stack with such a PETSc
+stack=$cache/firedrake-$firedrake_version${build:+-$build}
 
 # Prints the prefix of the caller's Python if it has a Firedrake that is not ours.
 find_active_firedrake() {

@@ -1,6 +1,7 @@
 """Seeded saddle point systems, as awkward as users make them, with their solutions in extended precision.
 
-Run as a program, it compares the solver with MUMPS LU: ``python tests/awkward.py FIRST_SEED LAST_SEED``.
+Run as a program, it compares the solver with MUMPS LU: ``python tests/awkward.py FIRST_SEED LAST_SEED``. With a further
+word ``wide``, some have no multipliers and, in a complex PETSc, the entries are complex.
 """
 
 import sys
@@ -64,6 +65,36 @@ def assembled(rng, family, lower_right, is_singular):
     return np.block([[A, upper], [B, -C]]), len(A)
 
 
+def unconstrained(rng, K, n, kind):
+    """Return K with some or all of its constraints gone, and the size of its first field."""
+    m = len(K) - n
+    if kind == "one block":
+        return K[:n, :n].copy(), 2 * n // 3
+    if kind in ("open contact", "partial contact"):
+        inactive = n + np.flatnonzero(rng.random(m) < (1 if kind == "open contact" else 0.5))
+        K[inactive] = 0
+        K[inactive, inactive] = rng.choice([1, 1, 0.3])
+    elif kind == "corner of the other sign":
+        K[n:, n:] = -K[n:, n:] + 10.0 ** rng.uniform(-3, 3) * tridiagonal(m, -1, 2.5, -1)
+    elif kind == "triangular":
+        K[n:, :n], K[n:, n:] = 0, tridiagonal(m, 1, 4, 1)
+    return K, n
+
+
+def with_phases(rng, K, n, kind, is_singular):
+    """Return K as a complex frequency, a periodic boundary or an absorbing layer leave it."""
+    if kind == "real":
+        return K
+    angles = rng.uniform(-np.pi, np.pi, K.shape) * rng.choice([0.01, 0.3, 1])
+    angles[n:] = angles[:, n:] = 0
+    if kind != "shifted":  # One angle for each column of B keeps a null constant.
+        angles[n:, :n] = rng.uniform(-np.pi, np.pi, (1 if is_singular else len(K) - n, n))
+    lower = np.tril(angles, -1) * (kind != "shifted")
+    upper = {"Hermitian": -lower.T, "general": lower.T * rng.uniform(-1, 1, (len(K), 1))}.get(kind, lower.T)
+    frequency = 0 if kind == "Hermitian" else 10.0 ** rng.uniform(-3, 2) * np.exp(1j * rng.uniform(-3, 3))
+    return K * np.exp(1j * (lower + upper)) + frequency * np.diag(np.arange(len(K)) < n)
+
+
 def add_entries(rng, K, n, kind):
     """Change K in place, and return the sizes of its rows."""
     zeros, sizes = np.flatnonzero(np.diag(K) == 0), np.ones(len(K))
@@ -93,10 +124,10 @@ def units(rng, n, m, kind):
 
 def extended_solve(K, b):
     """Solve a well scaled system by refinement, with residuals in extended precision."""
-    x = np.zeros(len(b), np.longdouble)
+    x, double = np.zeros_like(b), complex if np.iscomplexobj(b) else float
     for _ in range(6):
-        x += np.linalg.solve(K.astype(float), (b - K @ x).astype(float))
-    return x
+        x += np.linalg.solve(K.astype(double), (b - K @ x).astype(double))
+    return x.astype(double)
 
 
 CHOICES = {
@@ -110,6 +141,11 @@ CHOICES = {
     "order": ["u first", "p first", "shuffled"],
     "format": ["aij", "aij", "dense", "baij", "nest", "lazy nest"],
     "use": ["pc", "pc", "ksp", "transposed"],
+}
+WIDE = {
+    "constraints": ["as they are"] * 5
+    + ["one block", "open contact", "partial contact", "corner of the other sign", "triangular"],
+    "scalars": ["shifted", "symmetric", "Hermitian", "general"] if PETSc.ScalarType is np.complex128 else ["real"],
 }
 
 
@@ -126,19 +162,28 @@ class Awkward:
     is_factored_whole: bool = False  # by the last solver to try
 
     @classmethod
-    def draw(cls, seed, **fixed):
-        """Return the first system from this seed that is well posed. Keywords override `CHOICES`."""
+    def draw(cls, seed, is_wide=False, **fixed):
+        """Return the first system from this seed that is well posed. Keywords override `CHOICES` and `WIDE`."""
         rng = np.random.default_rng(seed)
-        choices = {name: str(rng.choice(options)) for name, options in CHOICES.items()} | fixed
+        choices = {
+            name: str(rng.choice(options)) for name, options in (CHOICES | (WIDE if is_wide else {})).items()
+        } | fixed
+        constraints, scalars = choices.get("constraints", "as they are"), choices.get("scalars", "real")
+        if constraints != "as they are":
+            choices["multiplier"] = "unique"
         is_singular = choices["multiplier"] != "unique"
         while True:
             K, n = assembled(rng, choices["family"], choices["lower right"], is_singular)
+            K, n = unconstrained(rng, K, n, constraints)
+            K = with_phases(rng, K, n, scalars, is_singular)
             sizes, m = add_entries(rng, K, n, choices["entries"]), len(K) - n
             is_p = np.arange(n + m) >= n
             mean = is_singular * np.outer(is_p, is_p) / m
-            if K[n:, :n].any() and K[:n, n:].any() and np.linalg.cond(K / sizes[:, None] + mean) < 1e8:
+            is_coupled = constraints != "as they are" or (K[n:, :n].any() and K[:n, n:].any())
+            if is_coupled and np.linalg.cond(K / sizes[:, None] + mean) < 1e8:
                 break
         x = rng.normal(size=n + m)
+        x = x if scalars == "real" else x + 1j * rng.normal(size=n + m)
         loads = {"any": sizes * x, "force": sizes * x * ~is_p, "sources": x * is_p, "solution": K @ x}
         b = loads.get(choices["load"], K @ (x * (np.arange(n + m) % n < max(1, m // 3))))
         if is_singular:
@@ -147,13 +192,15 @@ class Awkward:
         rows, columns = units(rng, n, m, choices["units"])
         rows *= np.where(flips.get(choices["signs"], False), -1, 1)
         columns *= np.where(is_p & (choices["signs"] == "multiplier"), -1, 1)
+        if scalars == "general":
+            rows, columns = np.array([rows, columns]) * np.exp(1j * rng.uniform(-3, 3, (2, n + m)) * rng.integers(2))
         load = 10.0 ** rng.choice([0, 0, -170, 170, rng.uniform(-170, 170)])
         K, b = rows[:, None] * K * columns, load * rows * b
-        unscale = 1 / (rows.astype(np.longdouble) * sizes)
+        unscale = 1 / (rows * sizes.astype(np.longdouble))
         exact = extended_solve(unscale[:, None] * K / columns + mean, unscale * b / load)
         order = {"p first": np.roll(np.arange(n + m), m), "shuffled": rng.permutation(n + m)}
         i = order.get(choices["order"], np.arange(n + m))
-        return cls(choices, K[i][:, i], b[i], columns[i] / load, is_p[i], exact[i].astype(float))
+        return cls(choices, K[i][:, i], b[i], columns[i] / load, is_p[i], exact[i])
 
     def stored(self, form):
         """Return the Mat, which is Kᵀ for a transposed solve, and the order of its rows."""
@@ -163,9 +210,10 @@ class Awkward:
         fields = np.flatnonzero(~self.is_multiplier), np.flatnonzero(self.is_multiplier)
         fields = fields[::-1] if self.choices["order"] == "p first" else fields
         parts = [[K[i][:, j] if K[i][:, j].any() else None for j in fields] for i in fields]
-        if form == "lazy nest":
-            parts[0][1] = PETSc.Mat().createTranspose(as_mat(parts[0][1].T / -4))
-            parts[0][1].scale(-4)
+        if form == "lazy nest" and parts[0][1] is not None:
+            factor = -4 if PETSc.Sys.getVersion() >= (3, 21) else 1  # Earlier ones cannot scale a lazy transpose.
+            parts[0][1] = PETSc.Mat().createTranspose(as_mat(parts[0][1].T / factor))
+            parts[0][1].scale(factor)
         mat, order = nest(parts)
         return mat, np.concatenate(fields)[order]
 
@@ -195,11 +243,11 @@ class Awkward:
         return np.abs(error).max() / np.abs(self.exact).max()
 
 
-def compare(seeds):
+def compare(seeds, is_wide=False):
     """Count each outcome, and print the systems on which this solver does worse than LU."""
     counts = Counter(systems=len(seeds))
     for seed in seeds:
-        system = Awkward.draw(seed)
+        system = Awkward.draw(seed, is_wide)
         theirs, ours = system.error(LU), system.error()
         counts["with the direct fallback"] += system.is_factored_whole
         lu_error = 0 if isinstance(theirs, str) else theirs
@@ -213,5 +261,5 @@ def compare(seeds):
 
 
 if __name__ == "__main__":
-    for name, count in sorted(compare(range(int(sys.argv[1]), int(sys.argv[2]) + 1)).items()):
+    for name, count in sorted(compare(range(int(sys.argv[1]), int(sys.argv[2]) + 1), sys.argv[3:] == ["wide"]).items()):
         PETSc.Sys.Print(f"{name}: {count}")

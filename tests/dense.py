@@ -5,6 +5,7 @@ import warnings
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+import mpi4py.MPI  # noqa: F401 (a petsc4py from a wheel finds the MPI library only once this has loaded it)
 import numpy as np
 import petsctools
 import pytest
@@ -13,6 +14,7 @@ from petsc4py import PETSc
 
 from petsc_ipm import IPMError, IPMWarning
 from petsc_ipm.convergence.stopping import Residuals
+from petsc_ipm.linalg.library import Database
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.system.source import Hints, Source
 
@@ -50,15 +52,19 @@ def backward_error(K, x, b):
     return np.max(np.abs(b - K @ x) / (np.abs(K) @ np.abs(x) + np.abs(b)))
 
 
+def _real_if_it_is(x):
+    return x if np.iscomplex(x).any() else x.real
+
+
 def gathered(x):
     """A Vec or an AIJ Mat as a numpy array, on every rank."""
     comm = x.comm.tompi4py()
     if isinstance(x, PETSc.Vec):
-        return np.concatenate(comm.allgather(x.array_r.copy()))
+        return _real_if_it_is(np.concatenate(comm.allgather(x.array_r.copy())))
     starts, columns, entries = x.getValuesCSR()
-    rows = np.zeros((len(starts) - 1, x.getSize()[1]))
+    rows = np.zeros((len(starts) - 1, x.getSize()[1]), entries.dtype)
     rows[np.repeat(np.arange(len(rows)), np.diff(starts)), columns] = entries
-    return np.concatenate(comm.allgather(rows))
+    return _real_if_it_is(np.concatenate(comm.allgather(rows)))
 
 
 def whole(part):
@@ -137,6 +143,7 @@ class Solver:
     def __init__(self, K, options=None, base=PC, second=None):
         self.K = as_mat(K) if isinstance(K, np.ndarray) else K
         self.options = petsctools.OptionsManager(base | (options or {}), None)
+        self.options.options_object = Database()
         self.ksp = PETSc.KSP().create(self.K.comm)
         self.ksp.setOperators(self.K, second)
         self.options.set_from_options(self.ksp)

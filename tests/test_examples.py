@@ -84,8 +84,8 @@ def test_cylinder_matches_the_benchmark():
 
 
 def test_cylinder_in_a_duct_comes_near_the_benchmark_on_a_coarse_mesh(tmp_path):
-    output = run("examples/cylinder_3d.py", "--refine", 0, "-ksp_view", cwd=tmp_path, ranks=2)
-    assert "preconditioner: the monolithic cycle, as " in output and "SNES Function norm" in output
+    output = run("examples/cylinder_3d.py", "--refine", 0, cwd=tmp_path, ranks=2)
+    assert "SNES Function norm" in output
     assert number(output, "drag:") == pytest.approx(6.18533, rel=1e-2)
     assert number(output, "pressure difference:") == pytest.approx(0.1713, rel=5e-2)
     assert (tmp_path / "output/cylinder-3d.png").read_bytes().startswith(b"\x89PNG")

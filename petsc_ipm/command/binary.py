@@ -1,12 +1,12 @@
 """PETSc's binary format, of which each rank reads a share.
 
-``MatLoad`` would not do: it knows only the width of index that it was built with, takes complex numbers for pairs of
+``MatLoad`` would not do: it knows only the width of index that it was built with, cannot tell complex numbers from
 real ones, and meets a damaged file on one rank alone.
 """
 
 import io
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -14,20 +14,20 @@ import numpy as np
 from mpi4py import MPI
 
 from petsc_ipm.command.saved import COMPLEX, Entries, Flaw, checked, opened
-from petsc_ipm.linalg.arrays import first_row
+from petsc_ipm.linalg.arrays import IS_COMPLEX, first_row
 
 # Each object starts with the number of its class. Then come the sizes, and all is big-endian.
 MATRIX, VECTOR, INDEX_SET, ALL_CLASSES = 1211216, 1211214, 1211218, range(1211211, 1211230)
 HEADER_LENGTHS = {MATRIX: 4, VECTOR: 2, INDEX_SET: 2}
 DENSE = -1  # in place of a matrix's count of entries: all of them follow, row by row
-REAL = np.dtype(">f8")
+REAL, PAIR = np.dtype(">f8"), np.dtype(">c16")
 
 
 def _numbers(file: BinaryIO, start: int, kind: np.dtype, these: range) -> np.ndarray:
     """Return some of the numbers that follow a place in a file, or fewer if it ends first."""
     file.seek(start + these.start * kind.itemsize)
     content = file.read(len(these) * kind.itemsize)
-    return np.frombuffer(content, kind, len(content) // kind.itemsize).astype(float if kind == REAL else np.int64)
+    return np.frombuffer(content, kind, len(content) // kind.itemsize).astype(np.result_type(kind, np.int64))
 
 
 def _share(size: int, comm: MPI.Comm) -> range:
@@ -45,6 +45,7 @@ class Stored:
     integer: np.dtype
     start: int  # the place of what follows the header
     is_sparse: bool
+    number: np.dtype = REAL
 
     @property
     def values_start(self) -> int:
@@ -69,7 +70,7 @@ class Stored:
                 columns = _numbers(file, self.start + height * self.integer.itemsize, self.integer, these)
             else:
                 columns = np.arange(len(these)) % width
-            values = _numbers(file, self.values_start, REAL, these)
+            values = _numbers(file, self.values_start, self.number, these)
         return Entries(np.repeat(np.arange(share.start, share.stop), lengths), columns, values)
 
 
@@ -104,8 +105,11 @@ def contents(path: Path) -> list[Stored] | None:
             if is_boundary(place := stored.end()):
                 continue
             # Nothing in the file says what its numbers are, but for the room that they take.
-            if is_boundary(stored.end(2 * REAL.itemsize)):
-                raise Flaw(COMPLEX)
+            if is_boundary(stored.end(PAIR.itemsize)):
+                if not IS_COMPLEX:
+                    raise Flaw(COMPLEX)
+                found[-1], place = replace(stored, number=PAIR), stored.end(PAIR.itemsize)
+                continue
             if is_boundary(stored.end(REAL.itemsize // 2)):
                 raise Flaw("is truncated, or in single precision")
             if size < place:

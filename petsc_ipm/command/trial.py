@@ -6,9 +6,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from petsc_ipm.command.formats import located
+from petsc_ipm.command.multipliers import named_rows
 from petsc_ipm.command.reading import Problem, read_problem
 from petsc_ipm.command.writing import require_writable, write_solution
 from petsc_ipm.context import Plugin, findings
@@ -16,45 +19,48 @@ from petsc_ipm.convergence.backward import BackwardErrorTest
 from petsc_ipm.errors import IPMError, SolveFailure
 from petsc_ipm.ksp import IPMKSP
 from petsc_ipm.linalg.arrays import Array, MatAction, largest, norm, power_of_two, values
-from petsc_ipm.machine import memory_at_hand
+from petsc_ipm.memory import memory_at_hand
 from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.pc import IPMPC
 from petsc_ipm.preconditioners.factorisation import Factorisation
 from petsc_ipm.preconditioners.ordering import Ordering
 from petsc_ipm.system.saddle import System
-from petsc_ipm.system.source import require_real_petsc
+from petsc_ipm.system.source import require_double_precision
 
 SOLVED, FAILED, BAD_INPUT = 0, 1, 2
 LU_WORKSPACE = {"mat_mumps_icntl_14": 100}  # per cent more, for the pivots that a zero block delays: a retry costs time
+ADVICE = {"setMultiplierIS()": "--multipliers", " or attach the null space": ""}
 AGREEMENT = 1e-6  # a relative difference between two answers that rounding and tolerances can explain
 
 
 class Answer(NamedTuple):
     """What one solver gave."""
 
-    x: Array
+    solutions: list[Array]
     seconds: float
 
 
-def run(matrix: Path, rhs: Path | None, compares: bool, output: Path | None) -> int:
+def run(matrix: Path, rhs: list[Path], multipliers: str | None, compares: bool, output: Path | None) -> int:
     """Do what the command line asks, and return the exit status."""
-    warnings.formatwarning = lambda message, *_, **__: f"{message}\n"
+    warnings.formatwarning = lambda message, *_, **__: f"{_in_flags(message)}\n"
     comm = MPI.COMM_WORLD
     try:
-        require_real_petsc()
+        require_double_precision()
         ksp, plugin = _new_solver()
         if output:
-            require_writable(output, [matrix, rhs or matrix], comm)
+            require_writable(output, [located(path)[0] for path in (matrix, *rhs)], comm)
         problem = read_problem(matrix, rhs, comm)
+        if multipliers is not None:
+            plugin.setMultiplierIS(named_rows(multipliers, problem.K))
+        count = len(problem.loads)
         rows, entries = problem.K.getSize()[0], problem.K.getInfo()["nz_used"]
         _say(
             f"matrix: {problem.matrix_source}, with {rows} rows and {entries:.0f} entries",
-            f"right-hand side: {problem.rhs_source}",
+            f"{'right-hand side' if count == 1 else f'{count} right-hand sides'}: {problem.rhs_source}",
         )
-        x = problem.K.createVecRight()
-        answer, system = _by_ipm(ksp, plugin, problem, x)
+        answer, system = _by_ipm(ksp, plugin, problem)
         if answer and output:
-            write_solution(output, x)
+            write_solution(output, answer.solutions, comm)
             _say(f"Wrote {output}")
         if compares:
             _compare(problem, answer, system)
@@ -68,6 +74,14 @@ def _say(*lines: str) -> None:
     PETSc.Sys.Print("\n".join(lines))
 
 
+def _in_flags(message: object) -> str:
+    """Return a message of the solver's with advice that can be followed on a command line."""
+    text = str(message)
+    for call, flag in ADVICE.items():
+        text = text.replace(call, flag)
+    return text
+
+
 def _complain(error: Exception) -> None:
     """Print the cause in one line. PETSc's own errors list the calls first, and advice after the cause."""
     cause: BaseException = error
@@ -75,7 +89,10 @@ def _complain(error: Exception) -> None:
         cause = cause.__cause__
     lines = [line.partition("] ")[2] for line in str(cause).splitlines()[1:] if "() at " not in line]
     if MPI.COMM_WORLD.rank == 0:
-        print(f"PETSc: {'. '.join(lines[-2:]) or cause}" if isinstance(cause, PETSc.Error) else cause, file=sys.stderr)
+        print(
+            f"PETSc: {'. '.join(lines[-2:]) or cause}" if isinstance(cause, PETSc.Error) else _in_flags(cause),
+            file=sys.stderr,
+        )
 
 
 def _new_solver() -> tuple[PETSc.KSP, Plugin]:
@@ -90,19 +107,28 @@ def _new_solver() -> tuple[PETSc.KSP, Plugin]:
     return ksp, plugin
 
 
-def _timed(solve: Callable[[], Array]) -> Answer:
+def _timed(solve: Callable[[], list[Array]]) -> Answer:
     MPI.COMM_WORLD.Barrier()
     start = MPI.Wtime()
-    x = solve()
-    return Answer(x, MPI.COMM_WORLD.allreduce(MPI.Wtime() - start, MPI.MAX))
+    solutions = solve()
+    return Answer(solutions, MPI.COMM_WORLD.allreduce(MPI.Wtime() - start, MPI.MAX))
 
 
-def _by_ipm(ksp: PETSc.KSP, plugin: Plugin, problem: Problem, x: PETSc.Vec) -> tuple[Answer | None, System | None]:
-    """Solve into x and report. Return the answer if there is one, and the system as the solver read it."""
+def _by_ipm(ksp: PETSc.KSP, plugin: Plugin, problem: Problem) -> tuple[Answer | None, System | None]:
+    """Solve and report. Return the answer if there is one, and the system as the solver read it."""
+    (x, b), steps = problem.K.createVecs(), list[int]()
 
-    def solve() -> Array:
-        ksp.solve(problem.b, x)
-        return values(x)
+    def solve() -> list[Array]:
+        solutions = []
+        for load in problem.loads:
+            b.setArray(load)
+            x.zeroEntries()
+            ksp.solve(b, x)
+            steps.append(plugin.iterations)
+            if ksp.getConvergedReason() < 0:
+                break
+            solutions.append(values(x))
+        return solutions
 
     ksp.setOperators(problem.K)
     try:
@@ -110,10 +136,11 @@ def _by_ipm(ksp: PETSc.KSP, plugin: Plugin, problem: Problem, x: PETSc.Vec) -> t
     except (IPMError, PETSc.Error) as error:
         _complain(error)
         return None, None
-    (lines, system), steps, is_solved = findings(plugin), plugin.iterations, ksp.getConvergedReason() > 0
+    (lines, system), is_solved = findings(plugin), len(answer.solutions) == len(problem.loads)
     ksp.destroy()
-    outcome = _figures(problem, answer, system) if is_solved else f"failed after {answer.seconds:.3g} s"
-    _say(*lines, f"IPM: {steps} steps, {outcome}")
+    which = f", at right-hand side {len(steps)}" * (len(problem.loads) > 1)
+    outcome = _figures(problem, answer, system) if is_solved else f"failed after {answer.seconds:.3g} s{which}"
+    _say(*map(_in_flags, lines), f"IPM: {sum(steps)} steps, {outcome}")
     return answer if is_solved else None, system
 
 
@@ -129,21 +156,24 @@ def _relative(error: Array, reference: Array) -> float:
 
 
 def _figures(problem: Problem, answer: Answer, system: System | None) -> str:
-    b, x = _near_one(values(problem.b), answer.x)
-    r, figures = b - MatAction(problem.K)(x), [f"{answer.seconds:.3g} s"]
-    if system:
-        found = BackwardErrorTest(system, transposed=False)(x, system.row_scale * b, system.row_scale * r)
-        figures.append(f"backward error {found.error:.1e}")
-    return ", ".join([*figures, f"relative residual {_relative(r, b):.1e}"])
+    """Return the time, and the errors of the worst solution."""
+    errors, residuals, K = list[float](), list[float](), MatAction(problem.K)
+    for b, x in map(_near_one, problem.loads, answer.solutions):
+        residuals.append(_relative(r := b - K(x), b))
+        if system:
+            test = BackwardErrorTest(system, transposed=False)
+            errors.append(test(x, system.row_scale * b, system.row_scale * r).error)
+    backward = f"backward error {max(errors):.1e}, " if errors else ""
+    return f"{answer.seconds:.3g} s, {backward}relative residual {np.max(residuals):.1e}"
 
 
 def _by_lu(problem: Problem, options: InnerOptions) -> Answer:
     """Factor K with null pivots detected, as the solver's direct fallback does."""
     solver = Factorisation(problem.K, options, "lu", Ordering("automatic"))
 
-    def solve() -> Array:
+    def solve() -> list[Array]:
         solver.factor(symmetric=False, kernel=[], threshold=None, most_bytes=memory_at_hand(MPI.COMM_WORLD))
-        return solver.solve(values(problem.b), transposed=False)
+        return list(solver.solve(np.array(problem.loads), transposed=False))
 
     with overridden(options.prefix, LU_WORKSPACE if options.by_mumps else {}, keeps_given=True):
         return _timed(solve)
@@ -160,8 +190,8 @@ def _compare(problem: Problem, answer: Answer | None, system: System | None) -> 
         return _say(f"{name}: failed. {failure}")
     _say(f"{name}: {_figures(problem, other, system)}")
     if answer and system:
-        gap = answer.x - other.x
-        in_u, in_p = (_relative(gap[part], answer.x[part]) for part in (system.u, system.p))
+        pairs = list(zip(answer.solutions, other.solutions, strict=True))
+        in_u, in_p = (max(_relative((x - y)[part], x[part]) for x, y in pairs) for part in (system.u, system.p))
         remark = ", which may not be unique" * (in_u < AGREEMENT < in_p)
         _say(
             f"speed over LU: {other.seconds / answer.seconds:.2f}",

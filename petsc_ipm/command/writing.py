@@ -2,15 +2,16 @@
 
 import gzip
 import os
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from petsc_ipm.command.binary import REAL, VECTOR
+from petsc_ipm.command.binary import DENSE, MATRIX, VECTOR
 from petsc_ipm.command.saved import Flaw, checked
-from petsc_ipm.linalg.arrays import values
+from petsc_ipm.linalg.arrays import IS_COMPLEX, SCALAR, Array
 
 
 def require_writable(path: Path, inputs: list[Path], comm: MPI.Comm) -> None:
@@ -26,19 +27,29 @@ def require_writable(path: Path, inputs: list[Path], comm: MPI.Comm) -> None:
             raise Flaw("cannot be written, for want of permission")
 
 
-def write_solution(path: Path, x: PETSc.Vec) -> None:
-    """Write x in the format that the name asks for, with all its digits."""
-    comm, name = x.comm.tompi4py(), path.name.lower()
-    headers = {".mtx": f"%%MatrixMarket matrix array real general\n{x.getSize()} 1\n", ".txt": ""}
-    if (text := headers.get(Path(name.removesuffix(".gz")).suffix)) is None:
-        header = np.array([VECTOR, x.getSize()], np.dtype(PETSc.IntType).newbyteorder(">")).tobytes()
-        part = values(x).astype(REAL).tobytes()
+def _lines(rows: Array, form: str) -> bytes:
+    """Return a line for each row, in which each number, or each pair of real and imaginary part, takes this form."""
+    line = " ".join([form] * rows.shape[1]) + "\n"
+    return (line * len(rows) % tuple(np.ascontiguousarray(rows).view(float).ravel())).encode()
+
+
+def write_solution(path: Path, solutions: list[Array], comm: MPI.Comm) -> None:
+    """Write them side by side in the format that the name asks for, with all their digits."""
+    name, rows = path.name.lower(), np.stack(solutions, axis=1)
+    suffix, height, width = Path(name.removesuffix(".gz")).suffix, comm.allreduce(len(rows)), len(solutions)
+    if suffix == ".mtx":
+        field, form = ("complex", "%.16e %.16e") if IS_COMPLEX else ("real", "%.16e")
+        header = f"%%MatrixMarket matrix array {field} general\n{height} {width}\n".encode()
+        parts = [_lines(x[:, None], form) for x in solutions]
+    elif suffix == ".txt":
+        header, parts = b"", [_lines(rows, "%.16e%+.16ej" if IS_COMPLEX else "%.16e")]
     else:
-        header, part = text.encode(), ("%.16e\n" * x.getLocalSize() % tuple(values(x))).encode()
-    part = part if comm.rank else header + part
-    part = gzip.compress(part) if name.endswith(".gz") else part
-    for rank in range(comm.size):
+        sizes = [VECTOR, height] if width == 1 else [MATRIX, height, width, DENSE]
+        header = np.array(sizes, np.dtype(PETSc.IntType).newbyteorder(">")).tobytes()
+        parts = [rows.astype(SCALAR.newbyteorder(">")).tobytes()]
+    for turn, (part, rank) in enumerate(product(parts, range(comm.size))):
         with checked(path, comm):
             if rank == comm.rank:
-                with path.open("ab" if rank else "wb") as file:
-                    file.write(part)
+                part = part if turn else header + part
+                with path.open("ab" if turn else "wb") as file:
+                    file.write(gzip.compress(part) if name.endswith(".gz") else part)

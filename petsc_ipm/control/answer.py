@@ -9,7 +9,7 @@ from petsc_ipm.control.rule import Attempt, Legacy
 from petsc_ipm.errors import Trouble
 from petsc_ipm.iteration.result import Result
 from petsc_ipm.linalg.arrays import Array
-from petsc_ipm.machine import memory_in_use
+from petsc_ipm.memory import memory_in_use
 from petsc_ipm.preconditioners.base import Grade, Plan
 
 COUNTS = "iterations", "first_stage_iterations", "inner_iterations", "history", "first_stage_history"

@@ -15,7 +15,9 @@ from petsc_ipm.control.rule import Attempt, Choice, Legacy, next_plan
 from petsc_ipm.errors import PC_FAILED, IPMError, Reason, SolveFailure, Trouble
 from petsc_ipm.iteration.result import Request, Result, Terms
 from petsc_ipm.iteration.solve import Solve
-from petsc_ipm.linalg.arrays import Array, anywhere
+from petsc_ipm.linalg.arrays import Array, anywhere, zeros
+from petsc_ipm.linalg.library import identity
+from petsc_ipm.memory import heeding_memory
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.preconditioners.base import Grade, Plan, Preconditioner
 from petsc_ipm.system.interface import Unsuitable
@@ -52,7 +54,7 @@ class Controller:
         with PETSc.Log.Event("IPMSetUp"):
             self.held.measure(operators)
             self._review(operators)
-            self._seen = operators.K.getId(), operators.K.stateGet()
+            self._seen = identity(operators.K), operators.K.stateGet()
             self._advance(operators)
 
     def _review(self, operators: Operators) -> None:
@@ -106,7 +108,7 @@ class Controller:
         if not (choice := next_plan(candidates, self._left + tried)) and not tried:
             self._left = []  # Earlier solves have left them all, so each may try again.
             if not (choice := next_plan(candidates, [])):
-                raise IPMError("No preconditioner applies to this operator with these options.")
+                raise IPMError(self._ranking.refusal())
         if not choice:
             return None
         plan, sequence = choice.plan, self._lagging.rho_factor if choice.plan.grade is Grade.EXACT else 1
@@ -124,7 +126,7 @@ class Controller:
                 continue
             start = perf_counter()
             try:
-                with PETSc.Log.Event("IPMSetUp"):
+                with PETSc.Log.Event("IPMSetUp"), heeding_memory(operators.K.comm.tompi4py()):
                     self._build(plan)
                 self._outcomes.charge(start)
             except Unsuitable:
@@ -177,13 +179,13 @@ class Controller:
 
     def solve(self, operators: Operators, b: Array, request: Request) -> tuple[Array, Result]:
         """Return the best answer of all attempts, or the best iterate, with the outcome."""
-        start = np.zeros(len(b)) if request.guess is None else request.guess
+        start = zeros(len(b)) if request.guess is None else request.guess
         self._totals.solves += 1
         if anywhere(operators.K.comm.tompi4py(), ~(np.isfinite(b) & np.isfinite(start))):
             message, self.attempts = "The right-hand side or the initial guess contains NaN or infinity.", ([], [])
             return start, Result(Reason.DIVERGED_NANORINF, message, Trouble.BAD_DATA)
         # PETSc sets a PC up only when the second matrix changes, and not even then if it was told to reuse the PC.
-        if self._seen != (operators.K.getId(), operators.K.stateGet()) or not (self.held.current or self._outcomes):
+        if self._seen != (identity(operators.K), operators.K.stateGet()) or not (self.held.current or self._outcomes):
             self.set_up(operators)
         elif not (self._outcomes or (request.block and request.block.is_ahead)):
             self._review(operators)
@@ -195,6 +197,11 @@ class Controller:
             self.attempts = self._left, self._outcomes.tried
             self._close()
         self._totals.steps += result.iterations
+        if remark := self.held.source and self.held.source.remark:
+            result.warnings, result.message = (
+                [*result.warnings, remark],
+                result.message + f" {remark}" * (result.reason < 0),
+            )
         return start if x is None else x, result
 
     def _attempt(self, pc: Preconditioner, budget: float, operators: Operators, b: Array, request: Request) -> None:
@@ -207,8 +214,12 @@ class Controller:
             start=self._outcomes.start_for(pc.plan),
             earlier_steps=sum(attempt.steps for attempt in self._outcomes.tried),
         )
-        with PETSc.Log.Event("IPMSolve"):
-            x, result = Solve(pc, self.options, request, terms, b).run()
+        try:
+            with PETSc.Log.Event("IPMSolve"), heeding_memory(pc.system.comm):
+                x, result = Solve(pc, self.options, request, terms, b).run()
+        except SolveFailure as shortage:
+            self._record(pc.plan, None, Result().fail(shortage), start)
+            return held.drop(pc.plan.grade, self._ranking.is_sized)
         if terms.history:
             terms.history.steps += result.iterations
         if result.reason > 0 and pc is held.main:

@@ -124,7 +124,8 @@ class Holdings:
     def outdate(self, operators: Operators, is_large: bool) -> None:
         """Have the operator read again. Its multipliers and boundary nodes are found anew if those may have moved."""
         self.drop(Grade.DIRECT)
-        if self.source and self.source.is_for(operators.K, operators.second) and not self.change.is_refixed:
+        is_same = self.source and self.source.is_for(operators.K, operators.second) and not self.change.is_refixed
+        if self.source and is_same and not self.source.has_other_multipliers():
             self.source.outdate(self._keeps_scaling())
             if self.main:
                 self.main.outdate()

@@ -3,12 +3,12 @@
 from math import inf
 
 from petsc_ipm.errors import IPMError
-from petsc_ipm.machine import has_single_precision, memory_at_hand
+from petsc_ipm.memory import memory_at_hand
 from petsc_ipm.options import ONLY_SHOWING, InnerOptions, Options
 from petsc_ipm.preconditioners import TYPES
 from petsc_ipm.preconditioners.base import Grade, Plan
 from petsc_ipm.preconditioners.costs import UNSURE, Cost
-from petsc_ipm.preconditioners.factorisation import analysed
+from petsc_ipm.preconditioners.factorisation import analysed, has_single_precision
 from petsc_ipm.system.saddle import System
 from petsc_ipm.system.source import Source
 
@@ -94,7 +94,8 @@ class Ranking:
             # In space, a graph alone may misjudge the factors tenfold.
             if not (sizes.is_of_mesh or sizes.analysis) and self.is_spatial and self._is_close():
                 self._analysis = analysed(source.entries.matrix())
-                self._estimate()
+                if self._analysis:
+                    self._estimate()
 
     def _is_close(self) -> bool:
         """Return whether the choice between multigrid and MUMPS's factors is within the error of their estimates."""
@@ -136,8 +137,13 @@ class Ranking:
     def _fits(self, plan: Plan) -> bool:
         return self._is_forced(plan) or self._costs[plan].least_bytes <= self._memory
 
+    def _need_of_exact_steps(self) -> str | None:
+        if self._source.remark:
+            return "no multipliers were found"
+        return None if self._is_plain else "an indefinite or poorly scaled system needs exact steps"
+
     def _work(self, plan: Plan, solves: float) -> float:
-        if plan.grade < Grade.EXACT and not self._is_plain:
+        if plan.grade < Grade.EXACT and self._need_of_exact_steps():
             return inf
         lagged = self.is_drifting * max(solves - 1, 0)
         return self._costs[plan].of(solves * self._slowness.get(plan.grade, 1), lagged)
@@ -174,8 +180,8 @@ class Ranking:
         others = [other for other in others if plan.grade is Grade.EXACT or other.grade is Grade.EXACT]
         if reason := self._reason or self._shortage() or ("" if others else "it was asked for"):
             return reason
-        if not self._is_plain:
-            return "an indefinite or poorly scaled system needs exact steps"
+        if reason := self._need_of_exact_steps():
+            return reason
         other = min(others, key=lambda other: self._work(other, solves))
         ratio, span = self._work(other, solves) / self._work(plan, solves), f" over {solves} solves" * (solves > 1)
         return f"{other} should cost {ratio:.1f} times as much{span}"
@@ -186,3 +192,13 @@ class Ranking:
             return f" Try {self._source.options.flag('inner')} auto, which falls back to a factorisation."
         obstacle = NO_PACKAGE if self._grades == MULTIGRID else self._shortage()
         return f" A direct solver is no way out: {obstacle}." if obstacle else ""
+
+    def refusal(self) -> str:
+        """Return why there is no candidate at all."""
+        if not self._costs or any(map(self._fits, self._costs)):
+            return "No preconditioner applies to this operator with these options."
+        least, flag = min(cost.least_bytes for cost in self._costs.values()), self._source.options.flag("inner")
+        return (
+            f"Out of memory: the smallest preconditioner needs {least / 1e9:.3g} GB or more, and "
+            f"{self._memory / 1e9:.3g} GB is at hand. Use more nodes, or {flag} direct to try regardless."
+        )

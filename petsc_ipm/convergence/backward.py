@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from petsc_ipm.linalg.arrays import Array, largest, probe
+from petsc_ipm.linalg.arrays import Array, largest, probe, squared
 from petsc_ipm.system.saddle import System
 
 PROBES = 3  # random vectors: the worst row of a million then seems a hundred times too small, and with two a thousand
 # A row whose terms are below this share of the solution's size holds mostly rounding errors from the other rows.
-# That size is the multiplier's and the constraint's, since huge entries of A would inflate any other.
+# That size is the multiplier's and the constraint's, if there is one, since huge entries of A would inflate any other.
 VANISHING = 1e-5
 TINY = np.finfo(float).tiny
 
@@ -43,7 +43,7 @@ class BackwardErrorTest:
         for count in range(1, PROBES + 1):
             s = system.usual_probe if self._is_brief and count == 1 else probe(system.comm, len(x), 20 + count)
             image = self._apply(s * x, self._transposed)
-            squares += (system.equilibration * image) ** 2
+            squares += squared(system.equilibration * image)
             if count == PROBES or self._is_brief:
                 yield np.sqrt(squares / count) + TINY
 
@@ -53,9 +53,10 @@ class BackwardErrorTest:
         """Judge x, whose residual is r, and which the last step moved by `change`."""
         system, comm, weights = self._system, self._system.comm, self._system.equilibration
         residual, rhs = np.abs(weights * r), np.abs(weights * b)
+        gauge = system.p if system.has_multipliers else ~system.weights.fixed
         for products in self._terms(x):
             terms = products + rhs
-            floor = VANISHING * largest(comm, np.maximum(terms, np.abs(x / weights))[system.p])
+            floor = VANISHING * largest(comm, np.maximum(terms, np.abs(x / weights))[gauge])
             errors = residual / np.maximum(terms, floor)
             with np.errstate(over="ignore"):
                 error, plain = largest(comm, errors), largest(comm, residual / terms)

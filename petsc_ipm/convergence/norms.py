@@ -3,7 +3,7 @@
 import numpy as np
 
 from petsc_ipm.convergence.stopping import Residuals
-from petsc_ipm.linalg.arrays import EPS, Array, sums
+from petsc_ipm.linalg.arrays import EPS, Array, inner, scalar_sums
 from petsc_ipm.system.saddle import System
 
 
@@ -14,20 +14,20 @@ class Norms:
         self._system, self._b, self._unit = system, b, unit
         self._rows = 1.0 if transposed else system.row_scale
         f, g = system.weights.row * b[system.u], b[system.p]
-        self._first_square = g @ system.gram.solve(g)
-        self._data = f @ f + system.scale * self._first_square
+        self._first_square = inner(g, system.gram.solve(g))
+        self._data = inner(f, f) + system.scale * self._first_square
 
     def __call__(self, x: Array, r: Array, stiffening: float, is_zero: bool = False) -> Residuals:
         """Measure x, whose residual is r. `stiffening`, λ over its natural size, damps the rounding in Du."""
         system = self._system
         u, p, r_p, Kx = x[system.u], x[system.p], r[system.p], self._b - r
         weighted_r, weighted_u, plain = system.weights.row * r[system.u], system.weights.size * u, r / self._rows
-        squares = weighted_r @ weighted_r, weighted_u @ weighted_u, plain @ plain, self._data
+        squares = *(inner(each, each) for each in (weighted_r, weighted_u, plain)), self._data
         products = (
-            self._first_square if is_zero else r_p @ system.gram.solve(r_p),
-            p @ system.gram.mult(p) / system.scale,
+            self._first_square if is_zero else inner(r_p, system.gram.solve(r_p)),
+            inner(p, system.gram.mult(p)) / system.scale,
         )
-        totals = sums(system.comm, *squares, *products, u @ Kx[system.u] - p @ Kx[system.p])
+        totals = scalar_sums(system.comm, *squares, *products, np.vdot(u, Kx[system.u]) - np.vdot(Kx[system.p], p))
         primal, size, euclidean, data, in_Q, pressure, energy = (self._unit * np.sqrt(np.abs(totals))).tolist()
         primal_noise = EPS * (system.primal_gain * (size + pressure) + data)
         # Under a gradient force u vanishes, and the constraint residual is what the rounding in Bᵀp leaves.

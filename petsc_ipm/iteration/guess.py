@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from petsc_ipm.iteration import null
-from petsc_ipm.linalg.arrays import Array, norm
+from petsc_ipm.linalg.arrays import SCALAR, Array, inner, norm, zeros
 from petsc_ipm.preconditioners.base import Preconditioner
 from petsc_ipm.system.fingerprint import Change
 from petsc_ipm.system.saddle import System
@@ -33,8 +33,8 @@ class Solutions:
     def __init__(self, comm: MPI.Comm, weights: Array) -> None:
         self._comm, self._weights, self._added = comm, weights, 0
         # Memory is taken only as the rows are written.
-        self._solutions, self._images = np.empty((2, DEPTH, len(weights)))
-        self._gram = np.empty((DEPTH, DEPTH))
+        self._solutions, self._images = np.empty((2, DEPTH, len(weights)), SCALAR)
+        self._gram = np.empty((DEPTH, DEPTH), SCALAR)
         self._current = 0  # how many of the last are the present operator's
 
     def __len__(self) -> int:
@@ -50,7 +50,7 @@ class Solutions:
         return self._current >= len(self)
 
     def _products(self, image: Array) -> Array:
-        products = self._images[: len(self)] @ image
+        products = (self._images[: len(self)] @ image.conj()).conj()
         self._comm.Allreduce(MPI.IN_PLACE, products)
         return products
 
@@ -61,15 +61,16 @@ class Solutions:
         slot, self._added, self._current = self._added % DEPTH, self._added + 1, self._current + 1
         np.divide(x, length, out=self._solutions[slot])
         np.divide(image, length, out=self._images[slot])
-        self._gram[slot, : len(self)] = self._gram[: len(self), slot] = self._products(self._images[slot])
+        products = self._products(self._images[slot])
+        self._gram[slot, : len(self)], self._gram[: len(self), slot] = products.conj(), products
 
     def fit(self, b: Array, last_only: bool = False) -> tuple[Array, float]:
         """Return the coefficients of the best combination, and the share of b that it leaves."""
         count, length = len(self), norm(self._comm, b := self._weights * b)
         used = np.arange(count) == (self._added - 1) % DEPTH if last_only else np.ones(count, dtype=bool)
-        products, coefficients = self._products(b), np.zeros(count)
+        products, coefficients = self._products(b), zeros(count)
         coefficients[used] = np.linalg.lstsq(self._gram[:count, :count][used][:, used], products[used], RESOLVED)[0]
-        explained = float(coefficients @ products) / (length**2 or 1)
+        explained = inner(coefficients, products) / (length**2 or 1)
         # LAPACK need not round alike on all ranks.
         coefficients, explained = self._comm.bcast((coefficients, explained))
         return coefficients, max(1 - explained, 0) ** 0.5

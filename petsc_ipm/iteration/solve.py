@@ -2,8 +2,6 @@
 
 from functools import partial
 
-import numpy as np
-
 from petsc_ipm.convergence.causes import STUCK_CYCLES, caveat, hidden_error, nearly_singular, singular_mesh, unconfirmed
 from petsc_ipm.convergence.compatibility import PROJECTION_ERROR, IncompatiblePart
 from petsc_ipm.convergence.inexact import Forcing
@@ -13,7 +11,7 @@ from petsc_ipm.iteration import null
 from petsc_ipm.iteration.block import normalised
 from petsc_ipm.iteration.result import Request, Result, Terms
 from petsc_ipm.iteration.stage import Role, Stage
-from petsc_ipm.linalg.arrays import EPS, Array, anywhere, dot, largest, norm, sums
+from petsc_ipm.linalg.arrays import EPS, IS_COMPLEX, Array, anywhere, dot, inner, largest, norm, sums, zeros
 from petsc_ipm.options import Options
 from petsc_ipm.preconditioners.base import Grade, Preconditioner
 from petsc_ipm.system.saddle import FAIR_SPREAD
@@ -27,12 +25,13 @@ class Solve:
     def __init__(self, pc: Preconditioner, options: Options, request: Request, terms: Terms, b: Array) -> None:
         self._pc, self._system, self._options, self._request, self._terms = pc, pc.system, options, request, terms
         system, guess = pc.system, request.guess if terms.start is None else terms.start
-        if options.acceleration == "cg" and not system.symmetric:
-            raise IPMError(f"{options.flag('acceleration')} cg needs a symmetric operator. Use gmres or auto.")
+        if options.acceleration == "cg" and not system.hermitian:
+            kind = "a symmetric operator" + " that is real, or a Hermitian one" * IS_COMPLEX
+            raise IPMError(f"{options.flag('acceleration')} cg needs {kind}. Use gmres or auto.")
         # The stages solve (R K) x = R b, or (R K)ᵀ (x / R) = b, for the row scaling R, and with a b of size one.
         self._b, self._unit = normalised(system, b, request.transposed)
         self._unscale = system.row_scale if request.transposed else 1.0
-        self._x = np.zeros(len(b)) if guess is None else guess / self._unscale
+        self._x = zeros(len(b)) if guess is None else guess / self._unscale
         if guess is not None and USELESS_GUESS * self._unit < largest(system.comm, self._x / system.equilibration):
             self._x[:] = 0
         self._x /= self._unit
@@ -160,7 +159,7 @@ class Solve:
         """Run the first stage: under the force Bᵀg alone, u is zero and p is the projection of g = M⁻¹G onto DV."""
         system, transposed, g = self._system, self._request.transposed, self._system.gram.solve(G)
         b = system.apply(system.join(0, g), transposed)
-        stage = self._stage(b, np.zeros(len(b)), Role(True, transposed, tol1, self._unit))
+        stage = self._stage(b, zeros(len(b)), Role(True, transposed, tol1, self._unit))
         stage.run()
         return stage.x[system.p]
 
@@ -173,7 +172,7 @@ class Solve:
         if not self._pc.grade.is_one_cycle:
             return part
         # Single cycles project in an inner product of their own, which gives the right direction but not its size.
-        wanted, found = sums(system.comm, part @ G, part @ system.gram.mult(part))
+        wanted, found = sums(system.comm, inner(part, G), inner(part, system.gram.mult(part)))
         return part * wanted / (found or 1)
 
     def _judge(self, part: IncompatiblePart, stage: Stage) -> None:
@@ -197,4 +196,4 @@ class Solve:
         self._judge(part, stage)
         stage.b[system.p] -= part.functional
         # Each step so far has added a multiple of that part to p.
-        stage.x[system.p] -= dot(system.comm, stage.x[system.p], part.functional) / part.square * outside
+        stage.x[system.p] -= dot(system.comm, part.functional, stage.x[system.p]) / part.square * outside

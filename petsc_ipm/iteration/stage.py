@@ -19,7 +19,7 @@ from petsc_ipm.iteration.krylov import Krylov
 from petsc_ipm.iteration.result import Terms
 from petsc_ipm.iteration.steering import Move, Refinement, Steering
 from petsc_ipm.linalg.arrays import Array, anywhere
-from petsc_ipm.machine import vectors_at_hand
+from petsc_ipm.memory import vectors_at_hand
 from petsc_ipm.options import Options
 from petsc_ipm.preconditioners.base import Grade, Preconditioner
 

@@ -2,20 +2,25 @@
 
 The iteration works on arrays, not Vecs, because petsc4py frees a parallel Vec only at a
 collective clean-up: temporaries would pile up over many solves.
+
+Unknowns and residuals have PETSc's scalars, which may be complex. Sizes and weights are real.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
-Array = NDArray[np.floating]
+Array = NDArray[Any]
 Indices = NDArray[np.integer]
 Mask = NDArray[np.bool_]
 Action = Callable[[Array], Array]
 
+SCALAR = np.dtype(PETSc.ScalarType)
+IS_COMPLEX = SCALAR.kind == "c"
 EPS = float(np.finfo(float).eps)
 DEPENDENT = 1e-8  # a unit vector with less than this outside the span of the others adds only rounding to it
 
@@ -34,6 +39,18 @@ class MatAction:
         return values(target)
 
 
+class RealAction(MatAction):
+    """The same for a Mat of sizes or weights."""
+
+    def __call__(self, x: Array, transposed: bool = False) -> Array:
+        return super().__call__(x, transposed).real
+
+
+def zeros(size: int) -> Array:
+    """Return a vector of PETSc's scalars."""
+    return np.zeros(size, SCALAR)
+
+
 def by_rows(function: Callable[..., Array], *arrays: Array) -> Array:
     """Apply a function to vectors, or to the rows of arrays that hold several."""
     return function(*arrays) if arrays[0].ndim == 1 else np.array(list(map(function, *arrays)))
@@ -47,14 +64,22 @@ def values(vec: PETSc.Vec) -> Array:
 
 def as_vec(x: NDArray, comm: MPI.Comm) -> PETSc.Vec:
     """Return a new Vec with these local entries."""
-    return PETSc.Vec().createWithArray(np.array(x, dtype=float), size=(len(x), None), comm=comm)
+    return PETSc.Vec().createWithArray(np.array(x, dtype=SCALAR), size=(len(x), None), comm=comm)
 
 
 def sums(comm: MPI.Comm, *terms: ArrayLike) -> list[float]:
-    """Add up several numbers over the ranks in one reduction."""
-    totals = np.array(terms, dtype=float)
-    comm.Allreduce(MPI.IN_PLACE, totals)
-    return totals.tolist()
+    """Add up several real numbers over the ranks in one reduction."""
+    return _totals(comm, np.array(terms, dtype=float))
+
+
+def scalar_sums(comm: MPI.Comm, *terms: ArrayLike) -> list[complex]:
+    """The same for PETSc's scalars."""
+    return _totals(comm, np.array(terms, dtype=SCALAR))
+
+
+def _totals(comm: MPI.Comm, terms: Array) -> list:
+    comm.Allreduce(MPI.IN_PLACE, terms)
+    return terms.tolist()
 
 
 def count(comm: MPI.Comm, mask: Mask) -> int:
@@ -67,14 +92,29 @@ def first_row(comm: MPI.Comm, size: int) -> int:
     return MPI.Intracomm(comm).scan(size) - size
 
 
-def dot(comm: MPI.Comm, x: Array, y: Array) -> float:
-    """Return the Euclidean inner product."""
-    return sums(comm, x @ y)[0]
+def inner(x: Array, y: Array) -> float:
+    """Return this rank's share of a product xᴴy that is real, such as a squared norm."""
+    return np.vdot(x, y).real
+
+
+def squared(x: Array) -> Array:
+    """Return the squares of the magnitudes."""
+    return (x * x.conj()).real
+
+
+def phase(x: Array) -> Array:
+    """Return each entry over its magnitude, or one for zero."""
+    return np.divide(x, np.abs(x), out=np.ones_like(x), where=x != 0) if np.iscomplexobj(x) else np.copysign(1.0, x)
+
+
+def dot(comm: MPI.Comm, x: Array, y: Array) -> complex:
+    """Return the Euclidean inner product xᴴy."""
+    return scalar_sums(comm, np.vdot(x, y))[0]
 
 
 def norm(comm: MPI.Comm, x: Array) -> float:
     """Return the Euclidean norm."""
-    return dot(comm, x, x) ** 0.5
+    return sums(comm, inner(x, x))[0] ** 0.5
 
 
 def outside(comm: MPI.Comm, basis: list[Array], x: Array) -> Array:
@@ -131,7 +171,7 @@ def fill_zeros(comm: MPI.Comm, x: Array) -> Array:
 
 def inverse(x: Array) -> Array:
     """Return the reciprocals, with zero for zero."""
-    return np.divide(1, x, out=np.zeros(len(x)), where=x != 0)
+    return np.divide(1, x, out=np.zeros(len(x), np.result_type(x, float)), where=x != 0)
 
 
 def power_of_two(x: ArrayLike) -> Array:

@@ -8,10 +8,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, Indices, MatAction, anywhere, largest
+from petsc_ipm.linalg.arrays import Array, Indices, MatAction, anywhere, largest, zeros
+from petsc_ipm.linalg.library import part_of
 
 _APPLY_ONLY = {"python", "shell", "mffd", "submatrix", "schurcomplement", "lrc", "normal", "normalh", "composite"}
-_TRANSPOSES = {"transpose", "hermitiantranspose"}
+_TRANSPOSES = {"transpose": "MatTransposeGetMat", "hermitiantranspose": "MatHermitianTransposeGetMat"}
 
 
 def _nest_blocks(mat: PETSc.Mat) -> list[list[PETSc.Mat]]:
@@ -22,7 +23,7 @@ def _nest_blocks(mat: PETSc.Mat) -> list[list[PETSc.Mat]]:
 def _parts(mat: PETSc.Mat) -> list[PETSc.Mat]:
     """Return the matrices of which this one is a lazy transpose or sum, if it is."""
     if mat.getType() in _TRANSPOSES:
-        return [mat.getTransposeMat()]
+        return [part_of(mat, _TRANSPOSES[mat.getType()])]
     is_open = mat.getType() == "composite" and hasattr(mat, "getCompositeMats")  # not before petsc4py 3.26
     return mat.getCompositeMats() if is_open and mat.getCompositeType() == PETSc.Mat.CompositeType.ADDITIVE else []
 
@@ -77,7 +78,7 @@ def _read_lazy(mat: PETSc.Mat, parts: list[PETSc.Mat]) -> PETSc.Mat:
 def _read_on_pattern(mat: PETSc.Mat, starts: Indices, columns: Indices) -> PETSc.Mat:
     """Apply the matrix to sums of unit vectors. Each shows the entries that are alone of their colour in a row."""
     comm, apply, owned = mat.comm.tompi4py(), MatAction(mat), np.arange(*mat.getOwnershipRangeColumn())
-    rows, entries = np.repeat(np.arange(len(starts) - 1), np.diff(starts)), np.zeros(len(columns))
+    rows, entries = np.repeat(np.arange(len(starts) - 1), np.diff(starts)), zeros(len(columns))
     is_unknown, width = np.ones(len(columns), dtype=bool), 2 * int(largest(comm, np.diff(starts)))
     # Columns that share a colour modulo several numbers are a common multiple apart, so few rounds are needed.
     for colours in count(min(width, mat.getSize()[1]) or 1):

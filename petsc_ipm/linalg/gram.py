@@ -1,18 +1,19 @@
-"""The Gram matrix M of the inner product of Q, and its inverse."""
+"""The Gram matrix M of the inner product of Q, and its inverse. M is real, though what it acts on need not be."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import DTypeLike
 from petsc4py import PETSc
 
 from petsc_ipm.errors import IPMError
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, Indices, MatAction, anywhere, first_row, probe, values
+from petsc_ipm.linalg.arrays import IS_COMPLEX, Array, Indices, MatAction, anywhere, first_row, probe, values
 
 LARGEST_BLOCK = 512  # rows; more than a cell of degree 12 in 3D has
-_NEGATIVE_PIVOTS = 12  # the number of that count in MUMPS's INFOG
+_NEGATIVE_PIVOTS, _ROOT_ON_ONE_RANK = 12, 13  # MUMPS's INFOG, and the ICNTL without which that omits ScaLAPACK's root
 SMALL = 20_000  # rows up to which PETSc's own factorisation is no burden even in 3D; it solves far sooner than MUMPS
 NOT_DEFINITE = "The inner product of Q must be symmetric and positive definite, and the one given is not."
 # Conjugate gradients on a mass matrix: the tolerance of an exact solve, and many times the iterations that it needs.
@@ -72,15 +73,16 @@ class BlockGram:
 
     @classmethod
     def from_matrix(cls, mat: PETSc.Mat) -> "BlockGram | None":
-        """Find the blocks of an AIJ matrix; return None unless they are small and positive definite."""
+        """Find the blocks of an AIJ matrix; return None unless they are small, real and positive definite."""
         comm = mat.comm.tompi4py()
         starts, columns, entries = mat.getValuesCSR()
         size = len(starts) - 1
         nonzero = entries != 0
         rows = np.repeat(np.arange(size), np.diff(starts))[nonzero]
         columns, entries = columns[nonzero] - mat.getOwnershipRange()[0], entries[nonzero]
-        if anywhere(comm, (columns < 0) | (columns >= size)):
+        if anywhere(comm, (columns < 0) | (columns >= size) | np.iscomplex(entries)):
             return None
+        entries = entries.real
         if not anywhere(comm, len(rows) != size or np.any(rows != columns)):
             gram = cls([Blocks.invert(rows[:, None], entries[:, None, None])], comm)
             return gram if gram.is_definite() else None
@@ -109,8 +111,8 @@ class BlockGram:
         """Return whether every block on every rank could be inverted."""
         return not anywhere(self.comm, [not np.isfinite(group.inverses).all() for group in self.groups])
 
-    def _by_group(self, part: Callable[[Blocks], Array]) -> Array:
-        result = np.empty(self.size)
+    def _by_group(self, part: Callable[[Blocks], Array], dtype: DTypeLike = float) -> Array:
+        result = np.empty(self.size, dtype)
         for group in self.groups:
             result[group.rows] = part(group)
         return result
@@ -118,7 +120,7 @@ class BlockGram:
     def _apply(self, x: Array, product: Callable[[Blocks, Array], Array]) -> Array:
         if self._is_in_order:
             return product(self.groups[0], x.reshape(self.groups[0].rows.shape)).ravel()
-        return self._by_group(lambda group: product(group, x[group.rows]))
+        return self._by_group(lambda group: product(group, x[group.rows]), x.dtype)
 
     def mult(self, p: Array) -> Array:
         return self._apply(p, lambda group, x: _times(group.matrices, x) * group.factors[:, None])
@@ -142,12 +144,6 @@ class BlockGram:
         return matrices.from_csr(((self.size, None),) * 2, (starts, columns, entries), self.comm)
 
 
-def _has_negative_pivots(pc: PETSc.PC) -> bool:
-    factors = pc.getFactorMatrix()
-    is_native = pc.getFactorSolverType() == "petsc"
-    return bool(factors.getInertia()[0] if is_native else factors.getMumpsInfog(_NEGATIVE_PIVOTS))
-
-
 class _SparseGram:
     """A Gram matrix that is not block diagonal, and so is only solved with."""
 
@@ -166,7 +162,7 @@ class _SparseGram:
         return values(self._y)
 
     def diagonal(self) -> Array:
-        return values(self.mult.mat.getDiagonal(self._y))
+        return matrices.diagonal(self.mult.mat).real
 
 
 class FactoredGram(_SparseGram):
@@ -175,14 +171,22 @@ class FactoredGram(_SparseGram):
     def __init__(self, mat: PETSc.Mat) -> None:
         super().__init__(mat, "preonly", "cholesky")
         pc = self._ksp.pc
-        if mat.comm.size == 1 and (mat.getSize()[0] <= SMALL or not PETSc.Sys.hasExternalPackage("mumps")):
-            pc.setFactorSolverType("petsc")
+        is_native = mat.comm.size == 1 and (mat.getSize()[0] <= SMALL or not PETSc.Sys.hasExternalPackage("mumps"))
+        pc.setFactorSolverType("petsc" if is_native else "mumps")
+        if is_native:
             pc.setFactorOrdering("nd")
             pc.setFactorPivot(zeropivot=0.0)  # The default is in no units but PETSc's own.
         else:
-            pc.setFactorSolverType("mumps")
+            pc.setFactorSetUpSolverType()
+            pc.getFactorMatrix().setMumpsIcntl(_ROOT_ON_ONE_RANK, 1)
         pc.setUp()
-        if anywhere(mat.comm.tompi4py(), pc.getFailedReason()) or _has_negative_pivots(pc):
+        if anywhere(mat.comm.tompi4py(), pc.getFailedReason()):
+            raise IPMError(NOT_DEFINITE)
+        if IS_COMPLEX and not is_native:  # MUMPS then counts no negative pivots, but conjugate gradients meet them.
+            IteratedGram(mat).is_quick()
+        elif (
+            pc.getFactorMatrix().getInertia()[0] if is_native else pc.getFactorMatrix().getMumpsInfog(_NEGATIVE_PIVOTS)
+        ):
             raise IPMError(NOT_DEFINITE)
 
 
@@ -207,6 +211,8 @@ def gram_from_matrix(mat: PETSc.Mat) -> Gram:
     """Return the cheapest exact representation of an AIJ Gram matrix."""
     if blocks := BlockGram.from_matrix(mat):
         return blocks
+    if IS_COMPLEX and anywhere(mat.comm.tompi4py(), np.iscomplex(mat.getValuesCSR()[2])):
+        raise IPMError("The inner product of Q must be given by a real matrix.")
     if mat.comm.size > 1 and not PETSc.Sys.hasExternalPackage("mumps"):
         return IteratedGram(mat)
     return iterated if mat.getSize()[0] > SMALL and (iterated := IteratedGram(mat)).is_quick() else FactoredGram(mat)

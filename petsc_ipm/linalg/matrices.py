@@ -2,9 +2,21 @@
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import DTypeLike
 from petsc4py import PETSc
 
-from petsc_ipm.linalg.arrays import Array, Indices, Mask, anywhere, as_vec, first_row, values
+from petsc_ipm.linalg.arrays import (
+    IS_COMPLEX,
+    SCALAR,
+    Array,
+    Indices,
+    Mask,
+    anywhere,
+    as_vec,
+    first_row,
+    largest,
+    values,
+)
 from petsc_ipm.linalg.library import call
 
 DIFFERENT = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
@@ -18,9 +30,37 @@ def from_csr(sizes: tuple, csr: tuple[Indices, Indices, Array], comm: PETSc.Comm
     return mat
 
 
+def from_triplets(sizes: tuple, rows: Indices, columns: Indices, entries: Array, comm: MPI.Comm) -> PETSc.Mat:
+    """Return an AIJ matrix from entries that any rank may hold, and that add up where they share a place."""
+    scattered, entries = PETSc.Mat().createAIJ(sizes, comm=comm), np.ascontiguousarray(entries, SCALAR)
+    rows, columns = rows.astype(PETSc.IntType), columns.astype(PETSc.IntType)
+    call("MatSetPreallocationCOO", scattered.handle, len(rows), rows.ctypes.data, columns.ctypes.data)
+    call("MatSetValuesCOO", scattered.handle, entries.ctypes.data, PETSc.InsertMode.INSERT)
+    # A copy sheds the maps from the triplets, which are larger than the matrix.
+    mat = from_csr(sizes, scattered.getValuesCSR(), comm)
+    scattered.destroy()
+    return mat
+
+
+def lazy_sum(terms: list[PETSc.Mat]) -> PETSc.Mat:
+    """Return a matrix that applies each of these."""
+    mat = PETSc.Mat().create(terms[0].comm)
+    mat.setSizes(terms[0].getSizes())
+    mat.setType("composite")
+    for term in terms:
+        call("MatCompositeAddMat", mat.handle, term.handle)
+    mat.assemble()
+    return mat
+
+
 def transposed(mat: PETSc.Mat) -> PETSc.Mat:
     """Return the transpose as a new matrix."""
     return mat.transpose(PETSc.Mat())
+
+
+def real_part(mat: PETSc.Mat) -> PETSc.Mat:
+    """Drop the imaginary parts in place, and return the matrix."""
+    return mat.realPart() if IS_COMPLEX else mat
 
 
 def product(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
@@ -59,7 +99,14 @@ def index_set(mat: PETSc.Mat, rows: Mask) -> PETSc.IS:
     return PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=mat.comm)
 
 
-def row_sums(starts: Indices, entries: np.ndarray, dtype: type = float) -> np.ndarray:
+def block(mat: PETSc.Mat, rows: Mask, columns: Mask | None = None) -> PETSc.Mat:
+    """Return one as a new matrix, by default a diagonal one. For all of a matrix, PETSc would return that itself."""
+    own = index_set(mat, rows)
+    part = mat.createSubMatrix(own, own if columns is None or columns is rows else index_set(mat, columns))
+    return part.duplicate(copy=True) if part == mat else part
+
+
+def row_sums(starts: Indices, entries: np.ndarray, dtype: DTypeLike = float) -> np.ndarray:
     """Add up the entries of each row of a CSR structure."""
     totals: np.ndarray = np.zeros(len(starts) - 1, dtype)
     filled = np.diff(starts) > 0
@@ -77,11 +124,22 @@ def row_lengths(mat: PETSc.Mat) -> Indices:
     return np.diff(pattern(mat)[0])
 
 
+def longest_row(mat: PETSc.Mat) -> float:
+    """Return the most entries that a row stores, on any rank."""
+    return largest(mat.comm.tompi4py(), row_lengths(mat))
+
+
+def squared_entries(mat: PETSc.Mat) -> tuple[Indices, Array]:
+    """Return the row starts, and the squares of the entries' magnitudes."""
+    starts, _, entries = mat.getValuesCSR()
+    return starts, np.multiply(entries, entries.conj(), out=entries).real
+
+
 def squared_norms(mat: PETSc.Mat, columns: Array) -> Array:
     """Return the squared norm of each row, once the columns are scaled."""
-    starts, _, entries = (copy := scaled(mat, columns=columns)).getValuesCSR()
+    starts, squares = squared_entries(copy := scaled(mat, columns=columns))
     copy.destroy()
-    return row_sums(starts, np.square(entries, out=entries))
+    return row_sums(starts, squares)
 
 
 def without_zeros(mat: PETSc.Mat) -> PETSc.Mat:

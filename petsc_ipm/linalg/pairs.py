@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Action, Array, Mask, MatAction, largest
+from petsc_ipm.linalg.arrays import SCALAR, Action, Array, Mask, RealAction, largest
 
 
 class Pairs:
@@ -40,7 +40,7 @@ class Pairs:
 
         Never change its pattern: PETSc would swap its header, and lose petsc4py's reference to the arrays for good.
         """
-        csr = self.starts, self._columns, entries
+        csr = self.starts, self._columns, entries.astype(SCALAR, copy=False)
         if self.comm.size == 1:  # Only there can PETSc use the arrays as they are, and not insert row by row.
             self._mats.append(PETSc.Mat().createAIJWithArrays(self._sizes, csr, comm=self.comm))
         else:
@@ -49,12 +49,13 @@ class Pairs:
 
     def products(self, left: Array, right: Array) -> Action:
         """Return the action of the matrix whose entries are |left · right|."""
-        action = MatAction(self.matrix(np.abs(left / self._unit * right)))
+        action = RealAction(self.matrix(np.abs(left / self._unit * right)))
         return lambda x: self._unit * action(x)
 
     def at_columns(self, by_row: Array) -> Array:
         """Return each column's value at each of its entries."""
-        return matrices.scale(self.matrix(np.ones(len(self._columns))), columns=by_row).getValuesCSR()[2]
+        entries = matrices.scale(self.matrix(np.ones(len(self._columns))), columns=by_row).getValuesCSR()[2]
+        return entries if np.iscomplexobj(by_row) else entries.real
 
     def destroy(self) -> None:
         """Free the matrices now, which petsc4py would put off in parallel."""

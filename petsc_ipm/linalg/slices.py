@@ -1,4 +1,4 @@
-"""This rank's rows of a matrix as a SciPy array, with global column numbers."""
+"""This rank's rows of a real matrix as a SciPy array, with global column numbers."""
 
 import numpy as np
 from mpi4py import MPI
@@ -6,16 +6,19 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, Indices, Mask, MatAction, as_vec, values
+from petsc_ipm.linalg.arrays import Array, Indices, Mask, RealAction, as_vec, values
 
 
 def of(mat: PETSc.Mat) -> sparse.csr_array:
-    return sparse.csr_array(mat.getValuesCSR()[::-1], shape=(mat.getLocalSize()[0], mat.getSize()[1]))
+    starts, columns, entries = mat.getValuesCSR()
+    return sparse.csr_array(
+        (np.ascontiguousarray(entries.real), columns, starts), shape=(mat.getLocalSize()[0], mat.getSize()[1])
+    )
 
 
 def whole(rows: sparse.sparray, columns: int, comm: MPI.Comm) -> PETSc.Mat:
     """Return the matrix of all ranks' rows, of which this rank owns so many columns."""
-    (rows := rows.tocsr()).sort_indices()
+    (rows := rows.tocsr()).sum_duplicates()
     return matrices.from_csr(((rows.shape[0], None), (columns, None)), (rows.indptr, rows.indices, rows.data), comm)
 
 
@@ -51,7 +54,7 @@ def strongest(rows: sparse.csr_array) -> tuple[Indices, Array]:
 
 def column_sums(rows: sparse.csr_array, columns: int, comm: MPI.Comm) -> Array:
     """Return those of the columns that this rank owns, over all ranks."""
-    totals = MatAction(mat := whole(rows, columns, comm))(np.ones(rows.shape[0]), transposed=True)
+    totals = RealAction(mat := whole(rows, columns, comm))(np.ones(rows.shape[0]), transposed=True)
     mat.destroy()
     return totals
 
@@ -71,4 +74,4 @@ def fetched(comm: MPI.Comm, x: Array | Indices | Mask, indices: Indices) -> Arra
     (scatter := PETSc.Scatter().create(source, wanted, target, None)).scatter(source, target)
     scatter.destroy()
     source.destroy()
-    return values(target)
+    return values(target).real

@@ -43,7 +43,7 @@ class AlgebraicCycle(Triangular):
             if isinstance(system, AlgebraicSystem):
                 matrix = matrix if self.lam else _smoothable(matrix, system)
                 constant = attach(matrix, system.K.mat, system.entries.fields, ~system.scaled.is_multiplier)
-                if not self.lam:
+                if not self.lam and system.has_multipliers:
                     mass = mass_in(matrix, constant, system.weights.fixed)
                     M, B = system.constraint.M, system.constraint.lower.mat
                     self.gram = SchurInverse(M, B, mass, system.scale, self.inner_options.prefix)

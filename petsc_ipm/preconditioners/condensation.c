@@ -2,6 +2,7 @@
 
    A cell has NI interior unknowns, then NS on its skeleton, in blocks of BS. Gaussian elimination of the
    interior leaves its NI rows in `upper` and its NI columns in `lower`: one array if SYMMETRIC.
+   On a periodic mesh, its skeleton may hold one unknown twice.
    It has NV vertices if there is a level of linear functions, and otherwise NV is 0. */
 #include <petscmat.h>
 
@@ -76,13 +77,14 @@ int forward(PetscInt cells, const double *lower, const PetscInt *unknowns, doubl
   for (size_t c = 0; c < (size_t)cells; c++) {
     double y[N];
 
-    for (int i = 0; i < N; i++) y[i] = b[unknowns[c * N + i]];
+    for (int i = 0; i < N; i++) y[i] = i < NI ? b[unknowns[c * N + i]] : 0;
     for (int k = 0; k < NI; k++) {
       const double *column = lower + START(c, k), factor = y[k] / column[k];
 
       for (int i = k + 1; i < N; i++) y[i] -= factor * column[i];
     }
-    for (int i = 0; i < N; i++) b[unknowns[c * N + i]] = y[i];
+    for (int i = 0; i < NI; i++) b[unknowns[c * N + i]] = y[i];
+    for (int i = NI; i < N; i++) b[unknowns[c * N + i]] += y[i];
   }
   return 0;
 }

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy import sparse
 
-from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg import slices
 from petsc_ipm.linalg.arrays import Action, Array, Mask, by_rows
 from petsc_ipm.preconditioners.linear import Levels, LinearLevel
 from petsc_ipm.system.assembly import Numbering, cell_unknowns
@@ -92,10 +93,9 @@ class Condensation:
         blocks, width, outside = self._numbering.blocks, self._width, slice(self._interior_size, None)
         columns = (width * blocks[:, :, None] + np.arange(width)).reshape(len(blocks), width * blocks.shape[1])
         entries = functionals[:, self._order[outside]] * self._is_free[self._unknowns[:, outside]]
-        order = columns.argsort()
-        columns, entries = np.take_along_axis(columns, order, 1), np.take_along_axis(entries, order, 1)
-        csr = columns.shape[1] * np.arange(len(blocks) + 1), columns.ravel(), entries.ravel()
-        return matrices.from_csr(((len(blocks), None), (len(self._skeleton), None)), csr, self._comm)
+        csr = entries.ravel(), columns.ravel(), columns.shape[1] * np.arange(len(blocks) + 1)
+        shape = len(blocks), self._comm.allreduce(len(self._skeleton))
+        return slices.whole(sparse.csr_array(csr, shape), len(self._skeleton), self._comm)
 
     def solve(self, b: Array, solve: Action, transposed: bool) -> Array:
         """Return the solution on all of V, for b or each of its rows, given the solver for the skeleton."""

@@ -7,6 +7,7 @@ The constants are fitted to Stokes and Darcy flow in squares and cubes, from 2·
 from math import inf, log2
 from typing import NamedTuple
 
+from petsc_ipm.linalg.arrays import SCALAR
 from petsc_ipm.system.sizes import Graph, Sizes
 
 SEPARATOR = 0.3  # the rows that cut a cube in two, over (rows^(d − 1) · entries in a row)^(1/d)
@@ -33,6 +34,7 @@ MORE_KERNELS = 3e8  # for multigrid to load, whatever the size
 FACTOR_BYTES, ASSEMBLY_BYTES, EQUILIBRATION_BYTES = 11, 20, 80
 # For an entry of K: the monolithic smoother's copy, its factors and the coarser levels; and the share that must fit.
 MONOLITHIC_BYTES, LEAN = {2: 90, 3: 42}, 0.8
+WORDS = SCALAR.itemsize // 8  # a complex number takes twice the bytes and the traffic, and four times the flops
 UNSURE = 3  # the factor by which the estimate of the factor's entries may be wrong
 
 
@@ -64,14 +66,15 @@ def dissection(sizes: Sizes, graph: Graph) -> tuple[float, float]:
 def of_factors(sizes: Sizes, graph: Graph, is_equilibrated: bool, single: bool = False) -> Cost:
     """Return the cost of steps on the factors of a matrix."""
     (flops, fill), width = dissection(sizes, graph), 0.5 if single else 1
-    dense = width * DENSE_FLOP * flops
+    dense = width * WORDS * DENSE_FLOP * flops
     set_up = min(UNDISSECTED * dense, dense + DISSECTION_ROW * graph.rows)
     set_up += (DEGREE_ROW + REBUILD_STEPS * STEP_ROW) * graph.rows
     set_up += (READING + ASSEMBLY * sizes.is_of_mesh) * graph.entries * is_equilibrated
     step = width * SOLVE_ENTRY * fill * (1 + sizes.symmetric) + STEP_ROW * graph.rows + RESIDUAL * graph.entries
     steps = SINGLE_STEPS if single else DOUBLE_STEPS
     matrix, factors = graph.entries * (EQUILIBRATION_BYTES if is_equilibrated else ASSEMBLY_BYTES), FACTOR_BYTES * fill
-    return Cost(set_up, step, steps, matrix + width * factors, matrix + width * factors * sizes.is_of_mesh / UNSURE)
+    matrix, factors = WORDS * matrix, WORDS * width * factors
+    return Cost(set_up, step, steps, matrix + factors, matrix + factors * sizes.is_of_mesh / UNSURE)
 
 
 def of_rebuild(rows: float, flops: float, fill: float) -> float:
@@ -91,7 +94,7 @@ def of_monolithic(sizes: Sizes) -> Cost:
     """Return the cost of the monolithic cycle, which convection hardly changes."""
     (rows, entries), d = sizes.whole, max(sizes.dimension, 2)
     set_up = (READING + ASSEMBLY * sizes.is_of_mesh + LEVELS) * entries
-    memory = (MONOLITHIC_BYTES[d] + ASSEMBLY_BYTES * sizes.is_of_mesh) * entries
+    memory = WORDS * (MONOLITHIC_BYTES[d] + ASSEMBLY_BYTES * sizes.is_of_mesh) * entries
     is_high = sizes.is_of_mesh and sizes.linear_rows < SMALL_SHARE * rows
     cycles = HIGH_DEGREE_CYCLES if is_high else MONOLITHIC_CYCLES
     return Cost(set_up, MONOLITHIC_ENTRY[d] * entries + CYCLE_ROW * rows, cycles, memory, LEAN * memory)

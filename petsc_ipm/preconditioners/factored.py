@@ -18,6 +18,7 @@ from petsc_ipm.preconditioners.ordering import for_definite, ordering
 from petsc_ipm.preconditioners.step import Stepping
 from petsc_ipm.system.algebraic import AlgebraicSystem
 from petsc_ipm.system.interface import Operator
+from petsc_ipm.system.saddle import System
 
 ITERATIVE_RATIO = 1e4  # the default ρ over its natural size, at which a step gains what one inner solve does
 SINGLE_RATIO, SINGLE_LIMIT = 1e3, 1e5  # the same in single precision, and the most that leaves two digits
@@ -28,10 +29,12 @@ WIDE_SCALING = 1e6  # pivots this far from one are scaled first: a factorisation
 LU_ONLY = "umfpack", "klu", "superlu", "superlu_dist"
 
 
-def _singular(options: Options) -> str:
+def _singular(options: Options, system: System) -> str:
+    cure = "If the problem has no unique u, add boundary conditions or attach the null space."
+    if not system.has_multipliers:
+        return f"The operator is singular to working precision. {cure}"
     if options.lam == 0:
         return f"A is singular to working precision. {options.penalty_advice}"
-    cure = "If the problem has no unique u, add boundary conditions or attach the null space."
     if options.chooses_rho:
         return f"A + λP is singular to working precision, for each λ tried. {cure}"
     return f"A + λP is singular to working precision for this λ. Leave {options.penalty_flags} unset. {cure}"
@@ -85,9 +88,10 @@ class Factored(Stepping):
         inner: InnerSolver | None = self.inner
         kernel = system.kernel if self.gram else [system.join(z, 0) for z in system.kernel]
         self._pivots |= self.plan.has(PIVOTING) or needs_pivots
+        is_definite = self.gram and self._symmetric and system.is_real_symmetric
         if self.plan.single:
             options = replace(options, pc_precision="single")
-        elif self.gram and self._symmetric and not (self._pivots or self.is_spatial or self.most_bytes < inf):
+        elif is_definite and not (self._pivots or self.is_spatial or self.most_bytes < inf):
             options = for_definite(matrix, options)  # Only MUMPS can say what memory it will need.
         if inner and (inner.matrix, inner.options, getattr(inner, "method", method)) != (matrix, options, method):
             self.destroy()
@@ -110,8 +114,9 @@ class Factored(Stepping):
         except ZeroPivot:
             self.error = inf
         if not self.error <= USABLE_ERROR:
-            repairs = (PIVOTING,) * (not self._pivots) + (SMALLER_RHO,) * (self.options.chooses_rho and self.lam > 0)
-            raise SolveFailure(PC_FAILED, _singular(self.options), repairs=() if self.plan.single else repairs)
+            may_lower = self.options.chooses_rho and self.lam > 0 and system.has_multipliers
+            repairs = (PIVOTING,) * (not self._pivots) + (SMALLER_RHO,) * may_lower
+            raise SolveFailure(PC_FAILED, _singular(self.options, system), repairs=() if self.plan.single else repairs)
         if options.by_mumps:
             self.decide("default ordering", *inner.ordering[:2])
         self.rebuild_steps = costs.of_rebuild(matrix.getSize()[0], *inner.size())

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from math import inf
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from petsc_ipm.errors import PC_FAILED, SolveFailure, Trouble, quiet_errors
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, anywhere, fill_zeros
+from petsc_ipm.linalg.arrays import IS_COMPLEX, Array, anywhere, fill_zeros
 from petsc_ipm.linalg.library import call
+from petsc_ipm.memory import memory_of_first_rank
 from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.preconditioners.inner import InnerSolver
 from petsc_ipm.preconditioners.ordering import Ordering, ordering
@@ -20,7 +23,8 @@ from petsc_ipm.system.interface import Operator
 # MUMPS's numbers: controls, their values, and the errors that more workspace cures.
 _ORDERING, _SCALING, _EXTRA_WORKSPACE, _FIND_NULL_PIVOTS, _NULL_PIVOTS = 7, 8, 14, 24, 28
 _PIVOT_THRESHOLD, _NULL_PIVOT_THRESHOLD, _NULL_PIVOT_VALUE = 1, 3, 5
-_ERROR, _FLOPS, _FACTOR_ENTRIES, _NO_MEMORY = 1, 3, 29, -13
+_ERROR, _FLOPS, _FACTOR_ENTRIES = 1, 3, 29
+_NO_MEMORY = {-5, -7, -13, -19}  # twice in the analysis, in the factorisation, and under the user's ICNTL(23)
 _EXPECTED_FLOPS, _EXPECTED_ENTRIES, _EXPECTED_MEGABYTES = 1, 20, 17
 _ORDERINGS = {"AMD": 0, "AMF": 2, "PORD": 4, "QAMD": 6, "automatic": 7}
 _AS_IT_IS = {_SCALING: 0, 6: 0, 12: 1}  # no scaling, and no matching of pivots before or in the ordering
@@ -29,6 +33,7 @@ _ZERO_PIVOTS = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedRe
 NULL_PIVOT, HELD_PIVOT = 1e-13, 1e150  # a pivot that rounding explains, and the one that replaces it
 STABLE = 0.01  # MUMPS's own threshold for a pivot
 DISSECTION_GAIN = 0.7  # nested dissection's flops and entries over AMF's, in 3D at the sizes where multigrid is close
+PORD_ENTRY, PORD_ROW = 40, 400  # bytes that suffice for it, as it calls exit() if an allocation fails
 USUAL_FILL = 5  # of factors over their matrix, for a package that does not tell
 
 
@@ -94,6 +99,11 @@ class Factorisation(InnerSolver):
             factors.setOptionsPrefix(self.options.prefix)
             call(name, factors.handle, self.matrix.handle, *[None] * orders, None)
             flops = factors.getMumpsRinfog(_EXPECTED_FLOPS)
+        if (error := self._info(_ERROR)) in _NO_MEMORY:
+            self._renew()
+            raise SolveFailure(
+                PC_FAILED, f"MUMPS ran out of memory in its analysis (error {error}).", Trouble.NO_MEMORY
+            )
         return Analysis(flops, _count(self._info(_EXPECTED_ENTRIES)), 1e6 * self._info(_EXPECTED_MEGABYTES))
 
     def _plan(self, threshold: float | None, most_bytes: float) -> None:
@@ -106,13 +116,17 @@ class Factorisation(InnerSolver):
         if self.ordering.most_flops == most_bytes == inf:
             return None
         found = self.analyse()
-        if found.flops > self.ordering.most_flops and not given(f"mat_mumps_icntl_{_ORDERING}"):
+        if found.flops > self.ordering.most_flops and not given(f"mat_mumps_icntl_{_ORDERING}") and self._can_dissect():
             self.ordering = Ordering("PORD", f"minimum degree leaves {found.flops:.0e} flops")
             self._renew()
             return self._plan(threshold, most_bytes)
         if found.bytes > most_bytes:
             seen = f"MUMPS needs {found.bytes / 1e9:.2g} GB for the factors, and {most_bytes / 1e9:.2g} GB is at hand."
             raise SolveFailure(PC_FAILED, seen, Trouble.NO_MEMORY)
+
+    def _can_dissect(self) -> bool:
+        needed = PORD_ENTRY * self.matrix.getInfo()["nz_used"] + PORD_ROW * self.matrix.getSize()[0]
+        return needed <= memory_of_first_rank(self._comm)
 
     def factor(
         self,
@@ -131,6 +145,8 @@ class Factorisation(InnerSolver):
         self._scaling, prefix = 1.0 if scaling is None else scaling, self.options.prefix
         if scaling is not None:
             matrices.scale(self.matrix, scaling, scaling)
+        if IS_COMPLEX and self.method == "cholesky":  # PETSc refuses one that is only known to be Hermitian.
+            self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         for _ in range(WORKSPACE_TRIES):
             with self.context(), overridden(prefix, self._settings):
                 if self.options.by_mumps:
@@ -146,8 +162,11 @@ class Factorisation(InnerSolver):
             if error not in _WORKSPACE_ERRORS:
                 break
         message = f"The inner solver (-{prefix}pc_*) failed in its set-up" + f" (MUMPS error {error})" * bool(error)
-        kind = ZeroPivot if anywhere(self._comm, reason in _ZERO_PIVOTS) else SolveFailure
-        raise kind(PC_FAILED, message + ".", Trouble.NO_MEMORY if error == _NO_MEMORY else Trouble.BROKEN)
+        if error in _NO_MEMORY or (
+            not error and anywhere(self._comm, reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY)
+        ):
+            raise SolveFailure(PC_FAILED, f"{message}, for want of memory.", Trouble.NO_MEMORY)
+        raise (ZeroPivot if anywhere(self._comm, reason in _ZERO_PIVOTS) else SolveFailure)(PC_FAILED, message + ".")
 
     def _attempt(self) -> int:
         """Factor, and return PETSc's failed reason. CHOLMOD, which has one rank, raises an error instead."""
@@ -195,10 +214,31 @@ class Factorisation(InnerSolver):
         return flops, entries * (2 if self.method == "cholesky" else 1)
 
 
-def analysed(K: PETSc.Mat) -> tuple[float, float]:
-    """Return the flops and the entries of one triangular factor, from an ordering that costs little."""
+def analysed(K: PETSc.Mat) -> tuple[float, float] | None:
+    """Return the flops and the entries of one triangular factor from an ordering that costs little, if that fits."""
     settings = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_12": 1}  # The values play no part.
     with overridden(prefix := "ipm_private_", settings):
-        found = (solver := Factorisation(K, InnerOptions(prefix), "cholesky", ordering(K))).analyse()
-    solver.destroy()
-    return DISSECTION_GAIN * found.flops, DISSECTION_GAIN * found.entries
+        solver = Factorisation(K, InnerOptions(prefix), "lu" if IS_COMPLEX else "cholesky", ordering(K))
+        try:
+            found, share = solver.analyse(), DISSECTION_GAIN / (2 if solver.method == "lu" else 1)
+        except SolveFailure:
+            return None
+        finally:
+            solver.destroy()
+    return share * found.flops, share * found.entries
+
+
+@cache
+def has_single_precision() -> bool:
+    """Return whether MUMPS can factor in single precision, by trying it on one number."""
+    pc, mat = PETSc.PC().create(PETSc.COMM_SELF), matrices.diagonal_matrix(np.array([3.0]), MPI.COMM_SELF)
+    x, y = mat.createVecs()
+    x.set(1.0)
+    with quiet_errors(), suppress(PETSc.Error), overridden("ipm_private_", {"pc_precision": "single"}):
+        pc.setOptionsPrefix("ipm_private_")
+        pc.setOperators(mat)
+        pc.setType("lu")
+        pc.setFactorSolverType("mumps")
+        pc.apply(x, y)
+        return 1e-12 < abs(3 * y.sum() - 1) < 1e-6
+    return False

@@ -35,7 +35,8 @@ class InnerSolver:
         ksp.setOperators(self.matrix)
         if self._dm:
             ksp.setDM(self._dm)
-            ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
+            parts = [PETSc.KSP.DMActive.ALL] if hasattr(PETSc.KSP, "DMActive") else []  # from PETSc 3.25 on
+            ksp.setDMActive(*parts, False)
         self._set_defaults()
         with self.context():
             ksp.setFromOptions()
@@ -86,7 +87,11 @@ class InnerSolver:
             is_dear = reason == Reason.DIVERGED_MAX_IT and self._budget < self._max_it
             message = f"The inner solver did not converge ({seen}).{self._advice}"
             raise SolveFailure(PC_FAILED, message, Trouble.TOO_DEAR if is_dear else Trouble.BROKEN)
-        return outside(self._comm, self._kernel, self._scaling * values(self._x))
+        return self._without_kernel(self._scaling * values(self._x), transposed)
+
+    def _without_kernel(self, x: Array, transposed: bool) -> Array:
+        is_conjugate = transposed and not self._symmetric  # as that of a Hermitian matrix is
+        return outside(self._comm, [z.conj() if is_conjugate else z for z in self._kernel], x)
 
     def _solve_all(self, rows: Array, transposed: bool) -> Array:
         ksp = self.ksp
@@ -97,7 +102,9 @@ class InnerSolver:
         with self.context():
             (ksp.matSolveTranspose if transposed and not self._symmetric else ksp.matSolve)(B, X)
         self.iterations += len(rows)
-        solutions = by_rows(partial(outside, self._comm, self._kernel), self._scaling * X.getDenseArray(True).T)
+        solutions = by_rows(
+            partial(self._without_kernel, transposed=transposed), self._scaling * X.getDenseArray(True).T
+        )
         for mat in B, X:
             mat.destroy()
         return solutions

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, Mask, anywhere, fill_zeros
-from petsc_ipm.linalg.library import call
+from petsc_ipm.linalg.library import call, identity
 from petsc_ipm.options import ONLY_SHOWING, InnerOptions, overridden
 from petsc_ipm.preconditioners.factorisation import Factorisation
 from petsc_ipm.preconditioners.inner import InnerSolver
@@ -73,7 +73,7 @@ class Level:
     def set_up(self, values: Values, is_lean: bool = False) -> None:
         """Take the present values of its matrix. If it `is_lean` it saves memory, and keeps no symbolic work."""
         matrix, transfer, P = values.matrix, self._transfer, self._interpolation
-        comm, pattern = matrix.comm.tompi4py(), (matrix.getId(), call("MatGetNonzeroState", matrix.handle))
+        comm, pattern = matrix.comm.tompi4py(), (identity(matrix), call("MatGetNonzeroState", matrix.handle))
         if is_new := self._is_lean or anywhere(comm, pattern != self._pattern):
             self.release()
             self._smoother = Smoother(matrix, self._options.prefix, self._subdomain)

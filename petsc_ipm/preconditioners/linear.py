@@ -45,15 +45,13 @@ class LinearLevel:
 
     def _interpolate(self, owned: Indices) -> PETSc.Mat:
         (cell, place), width = np.divmod(self._source[owned], len(self.embedding)), self._width
-        vertices = self.numbering.blocks[cell]
-        order = np.argsort(vertices, axis=1)
-        vertices, weights = np.take_along_axis(vertices, order, 1), np.take_along_axis(self.embedding[place], order, 1)
+        vertices, weights = self.numbering.blocks[cell], self.embedding[place]
         is_entry: Mask = np.repeat(weights != 0, width, axis=0)
         columns = (width * vertices[:, None] + np.arange(width, dtype=vertices.dtype)[:, None]).reshape(is_entry.shape)
         starts = np.concatenate([[0], np.cumsum(is_entry.sum(axis=1))])
-        csr = starts, columns[is_entry], np.repeat(weights, width, axis=0)[is_entry]
-        sizes = (len(is_entry), None), (len(self._is_free), None)
-        return matrices.scale(matrices.from_csr(sizes, csr, self._comm), columns=self._is_free)
+        csr = np.repeat(weights, width, axis=0)[is_entry], columns[is_entry], starts
+        rows = sparse.csr_array(csr, (len(is_entry), self.matrix.getSize()[0]))
+        return matrices.scale(slices.whole(rows, len(self._is_free), self._comm), columns=self._is_free)
 
     def _weights(self, owned: Indices) -> PETSc.Mat:
         cell, place = np.divmod(np.repeat(self._source[owned], self._width), len(self.embedding))

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.errors import PC_FAILED, SolveFailure
-from petsc_ipm.linalg.arrays import Array, largest, probe
+from petsc_ipm.linalg.arrays import Array, largest, probe, zeros
 from petsc_ipm.preconditioners import costs
 from petsc_ipm.preconditioners.base import Grade, Plan, Preconditioner
 from petsc_ipm.preconditioners.factorisation import Factorisation
@@ -69,7 +69,7 @@ class LU(Preconditioner):
         """Return the largest relative change of an unknown in it: large if a null pivot went unnoticed."""
         system = self.system
         b: Array = probe(system.comm, len(weights), 8) / weights
-        x = np.zeros(len(b))
+        x = zeros(len(b))
         if system.kernel:  # The springs that pin it are idle only if b is in the range.
             b = system.apply(b * weights**2)
         with np.errstate(all="ignore"):

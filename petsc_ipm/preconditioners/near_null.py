@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from petsc_ipm.linalg.arrays import Array, Mask, anywhere, as_vec, attached_vectors, orthonormal
+from petsc_ipm.linalg.arrays import Array, Mask, anywhere, as_vec, attached_vectors, orthonormal, zeros
 from petsc_ipm.system.fields import Field
 
 
@@ -19,7 +19,7 @@ def attach(A: PETSc.Mat, K: PETSc.Mat, fields: Sequence[Field], is_primal: Mask)
         size, width = int(field.rows.sum()), field.block_size
         components = [1.0 * (np.arange(size) % width == i) for i in range(width)]
         for part in attached_vectors(field.near_null_space, size) or components:
-            vectors.append(np.zeros(len(is_primal)))
+            vectors.append(zeros(len(is_primal)))
             vectors[-1][field.rows] = part
     basis = orthonormal(comm, [z[is_primal] for z in vectors]) or orthonormal(comm, [np.ones(int(is_primal.sum()))])
     is_one_field = len(primal) == 1 and not anywhere(comm, primal[0].rows != is_primal)

@@ -7,8 +7,7 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import largest
-from petsc_ipm.options import InnerOptions
+from petsc_ipm.options import InnerOptions, has_package
 
 LARGE, FULL = 5000, 0.1  # rows, and a density: PORD aborts on a nearly full matrix, which a small one may be
 # The flops for each row from which PORD saves what it costs. Short rows have few twins to merge, which slows it.
@@ -35,7 +34,7 @@ def ordering(matrix: PETSc.Mat) -> Ordering:
     if rows <= LARGE or length >= FULL * rows:
         return Ordering("AMD", f"the matrix has {rows} rows of {length:.0f} entries")
     if matrix.getType() in ("seqaij", "mpiaij"):
-        longest = largest(matrix.comm.tompi4py(), matrices.row_lengths(matrix))
+        longest = matrices.longest_row(matrix)
         if longest > DENSE_ROW * max(rows**0.5, length):
             return Ordering("QAMD", f"one of the matrix's {rows} rows has {longest:.0f} entries")
     price = SHORT_DISSECTION_FLOPS if length < 2 * SHORT_ROWS else DISSECTION_FLOPS
@@ -44,6 +43,6 @@ def ordering(matrix: PETSc.Mat) -> Ordering:
 
 def for_definite(matrix: PETSc.Mat, options: InnerOptions) -> InnerOptions:
     """Return the options for a matrix that is symmetric and needs no pivoting: with CHOLMOD where that is faster."""
-    is_free = options.by_mumps and not options.given and PETSc.Sys.hasExternalPackage("cholmod")
+    is_free = options.by_mumps and not options.given and has_package("cholmod")
     suits = matrix.getType() == "seqaij" and matrix.getSize()[0] > LARGE and _mean_length(matrix) < SHORT_ROWS
     return replace(options, pc_factor_mat_solver_type="cholmod") if is_free and suits else options

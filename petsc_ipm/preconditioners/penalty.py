@@ -10,10 +10,11 @@ from petsc_ipm.preconditioners.base import Plan
 from petsc_ipm.preconditioners.condensation import Condensation
 from petsc_ipm.preconditioners.factored import Factored
 from petsc_ipm.system.algebraic import AlgebraicSystem
+from petsc_ipm.system.back_ends import BACK_ENDS
 from petsc_ipm.system.interface import Form, Unsuitable
 from petsc_ipm.system.saddle import System
 from petsc_ipm.system.sizes import Sizes
-from petsc_ipm.system.source import BACK_ENDS, Source
+from petsc_ipm.system.source import Source
 from petsc_ipm.system.variational import VariationalSystem
 
 WORTH_CONDENSING = 0.15  # the interior share of a cell's unknowns from which condensing saves more than it costs

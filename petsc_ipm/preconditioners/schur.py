@@ -49,7 +49,7 @@ class SchurInverse:
         self._x.setArray(r)
         for ksp in self._solvers:
             ksp.solve(self._x, self._y)
-            p += values(self._y)
+            p = p + values(self._y)
         return p
 
 

@@ -47,7 +47,9 @@ class Shifted(Factored):
     def set_up(self, system: System, plan: Plan) -> None:
         options, inner = self.options, self.inner_options
         is_free = inner.by_mumps and not (inner.single or options.specifies_iteration or options.tol2 or plan.single)
-        is_free = is_free and not (self._needs_shift or plan.repairs) and system.is_well_scaled
+        is_free = (
+            is_free and not (self._needs_shift or plan.repairs) and system.is_well_scaled and system.has_multipliers
+        )
         self._is_slight, self._inf_sup = is_free and system.null_constant(False) is None, None
         self._needs_shift = not self._is_slight and options.reuse != "never"
         try:

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from petsc_ipm.linalg.arrays import Action, Array, anywhere, by_rows, probe, sums
+from petsc_ipm.linalg.arrays import Action, Array, anywhere, by_rows, probe, scalar_sums
 from petsc_ipm.linalg.gram import Inverse
 from petsc_ipm.preconditioners.base import Preconditioner
 from petsc_ipm.preconditioners.inner import InnerSolver
@@ -59,8 +59,9 @@ class Step:
             force = system.apply(system.join(force * weights.row**2, 0))[system.u]
         x = self.balanced(system.join(force, 0 if g is None else g))
         u, weighted = x[system.u], x[system.u] * weights.size
-        work, energy, size = sums(system.comm, u @ force, u @ system.product(x, False)[system.u], weighted @ weighted)
-        is_sound = np.isfinite(energy) and work != 0 and size <= OVERSIZED
+        pairs = (u, force), (u, system.product(x, False)[system.u]), (weighted, weighted)
+        work, energy, size = scalar_sums(system.comm, *(np.vdot(*pair) for pair in pairs))
+        is_sound = np.isfinite(energy) and work != 0 and size.real <= OVERSIZED
         return abs(energy / work - 1) if is_sound else np.inf, x[system.p]
 
 

@@ -24,9 +24,9 @@ class Triangular(Stepping):
         self.destroy()
         with PETSc.Log.Event("IPMFactor"):
             self.inner = Multigrid(matrix, self.inner_options, levels, is_one_cycle=True)
-            self.inner.set_up(self.system.symmetric, self.system.kernel)
+            self.inner.set_up(self.system.is_real_symmetric, self.system.kernel)
 
     @property
     def traits(self) -> Traits:
         has_krylov_method = any(name.endswith("ksp_type") for name in self.inner_options.given)
-        return super().traits._replace(is_linear=self.system.symmetric and not has_krylov_method)
+        return super().traits._replace(is_linear=self.system.is_real_symmetric and not has_krylov_method)

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, as_vec, largest
+from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, as_vec
 from petsc_ipm.linalg.matrices import DIFFERENT
 from petsc_ipm.system.constraint import Constraint
 from petsc_ipm.system.fields import Field
@@ -47,7 +47,9 @@ class AlgebraicSystem(System):
         self.route = f"algebraic, from the entries of K, scaled by {scaled.method}"
         self.schur_diagonal, self.weighted = constraint.schur_diagonal, constraint.weighted
         self.definite, self.fair_spread = scaled.definite, scaled.fair_spread
-        self.split_is_sure = is_sure or not constraint.has_corner
+        self.split_is_sure = (is_sure or not constraint.has_corner) and anywhere(
+            K.mat.comm.tompi4py(), scaled.is_multiplier
+        )
         gram, scale = constraint.gram, constraint.scale
         super().__init__(K, scaled.split, scaled.row_scale, gram, scaled.weights, scale, entries.state)
         self._whole = None if constraint.has_sparse_penalty else MatAction(matrix)  # which may be a copy
@@ -57,8 +59,7 @@ class AlgebraicSystem(System):
         if (A := self.scaled.blocks[0]).handle:
             self.scaled.blocks[0] = PETSc.Mat()
             return A
-        rows = matrices.index_set(K := self.matrix(), ~self.scaled.is_multiplier)
-        return matrices.scale(K.createSubMatrix(rows, rows), self.row_scale[self.u])
+        return matrices.scale(matrices.block(self.matrix(), ~self.scaled.is_multiplier), self.row_scale[self.u])
 
     def B(self, u: Array, transposed: bool = False) -> Array:
         return self.constraint.upper(u, True) if transposed else self.constraint.lower(u)
@@ -86,7 +87,7 @@ class AlgebraicSystem(System):
         return lumped
 
     def augmented(self, lam: float) -> Augmented:
-        if not lam:
+        if not (lam and self.has_multipliers):
             return Augmented(self.take_A(), self.gram)
         if (shift := self.constraint.block_shift(lam)) is None:
             raise Unsuitable
@@ -100,7 +101,7 @@ class AlgebraicSystem(System):
         M, minus_C = self.constraint.M, self.constraint.minus_C
         M = matrices.diagonal_matrix(matrices.diagonal(M), self.comm) if is_lumped else M
         has_diagonal = self.definite and not anywhere(self.comm, matrices.row_lengths(minus_C) == 0)
-        is_plain, count = has_diagonal and largest(self.comm, matrices.row_lengths(M)) == 1, M.getLocalSize()[0]
+        is_plain, count = has_diagonal and matrices.longest_row(M) == 1, M.getLocalSize()[0]
         matrix = matrices.scale(self.unscaled(old if is_plain else None), self.row_scale)
         if is_plain:  # This spares a merge of two patterns.
             matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)

@@ -21,7 +21,7 @@ VOTES, MAJORITY = 8, 2  # the rounds, and the factor by which another cluster mu
 def clustered(K: PETSc.Mat, is_free: Mask, is_multiplier: Mask) -> Indices:
     """Return a label for each free primal row, or −1 if none is found. Raise `Unsuitable` without components."""
     nodes = _nodes(parents(K, is_free, is_free, is_multiplier)[np.flatnonzero(is_free)], K.comm.tompi4py())
-    A = _mirrored_part(K.createSubMatrix(rows := matrices.index_set(K, is_free), rows))
+    A = _mirrored_part(matrices.real_part(matrices.block(K, is_free)))
     return _voted(A, _merged(A, nodes))
 
 
@@ -45,7 +45,7 @@ def _mirrored_part(A: PETSc.Mat) -> PETSc.Mat:
 
 def _partners(coupling: PETSc.Mat, nodes: PETSc.Mat) -> tuple[Indices, Mask]:
     """Return each cluster's strongest neighbour among those on other nodes, and whether that is the larger one."""
-    comm, size = nodes.comm.tompi4py(), matrices.diagonal(shared := nodes.matMult(matrices.transposed(nodes)))
+    comm, size = nodes.comm.tompi4py(), matrices.diagonal(shared := nodes.matMult(matrices.transposed(nodes))).real
     share = slices.scaled(slices.of(shared), inverse(size))
     overlaps = share.maximum(slices.of(matrices.scale(shared, columns=inverse(size)))) > SHARED_NODES
     strength = abs(slices.of(matrices.scaled(coupling, columns=inverse(np.abs(matrices.diagonal(coupling))) ** 0.5)))

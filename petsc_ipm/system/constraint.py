@@ -9,9 +9,10 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import IPMError
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Mask, MatAction, anywhere, fill_zeros, largest
+from petsc_ipm.linalg.arrays import Mask, MatAction, anywhere, fill_zeros
 from petsc_ipm.linalg.entries import to_aij
 from petsc_ipm.linalg.gram import BlockGram, gram_from_matrix
+from petsc_ipm.linalg.matrices import longest_row
 from petsc_ipm.system.equilibration import equilibrate
 from petsc_ipm.system.scaling import natural_scale
 
@@ -33,8 +34,7 @@ def _on_rows(M: PETSc.Mat, K: PETSc.Mat, candidates: Mask, is_multiplier: Mask) 
         is_multiplier = is_multiplier[candidates]
     if anywhere(M.comm.tompi4py(), M.getLocalSize() != (len(is_multiplier),) * 2):
         raise IPMError("The Gram matrix must be square, with each rank owning the rows of its own multipliers.")
-    rows = matrices.index_set(M, is_multiplier)
-    return M.createSubMatrix(rows, rows)
+    return matrices.real_part(matrices.block(M, is_multiplier))  # which is definite too, and suits any K
 
 
 class Constraint:
@@ -46,19 +46,16 @@ class Constraint:
         A, Bt, B, self.minus_C = scaled.blocks
         self.lower, self.upper = MatAction(B), MatAction(Bt)
         self.schur_diagonal = schur = fill_zeros(comm, scaled.schur)
-        given = gram()
+        given = gram() if anywhere(comm, scaled.is_multiplier) else None
         M = _on_rows(given, K, candidates, scaled.is_multiplier) if given else matrices.diagonal_matrix(schur, comm)
-        if anywhere(comm, ~(matrices.diagonal(M) > 0)):
+        if anywhere(comm, ~((diagonal := matrices.diagonal(M).real) > 0)):
             raise IPMError("The inner product of Q must be positive definite, but its diagonal is not positive.")
-        self.scale, local = natural_scale(comm, scaled.schur / matrices.diagonal(M), may_weight)
+        self.scale, local = natural_scale(comm, scaled.schur / diagonal, may_weight)
         self.M = M if local is None else matrices.scaled(M, local**-0.5, local**-0.5)
         self.gram, self.weighted = gram_from_matrix(self.M), local is not None
         self.has_corner = self.minus_C.norm(PETSc.NormType.INFINITY) > 0
         self.units = scaled.split.join(scaled.stiffness, schur) ** -0.5  # that bring the pivots to about one
-        self.has_sparse_penalty = is_cheap_to_eliminate(self._longest(A), self._longest(B)) and self.can_eliminate
-
-    def _longest(self, mat: PETSc.Mat) -> float:
-        return largest(self._comm, matrices.row_lengths(mat))
+        self.has_sparse_penalty = is_cheap_to_eliminate(longest_row(A), longest_row(B)) and self.can_eliminate
 
     def suits(self, K: PETSc.Mat) -> bool:
         """Return whether each entry of a matrix's diagonal is near to the one that gave the scaling."""
@@ -76,7 +73,7 @@ class Constraint:
         if not (shift := self.block_shift(LARGE_RATIO * self.scale)):
             return False
         D = shift.inverse_matrix().matMult(self.lower.mat)
-        return self._longest(D) <= max(SHORT_ROW, JOINED_ROWS * self._longest(self.lower.mat))
+        return longest_row(D) <= max(SHORT_ROW, JOINED_ROWS * longest_row(self.lower.mat))
 
     @property
     def stores_diagonal_of_C(self) -> bool:

@@ -7,7 +7,20 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import IPMError
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, inverse, power_of_two, probe, spread
+from petsc_ipm.linalg.arrays import (
+    IS_COMPLEX,
+    SCALAR,
+    Array,
+    Mask,
+    MatAction,
+    anywhere,
+    inverse,
+    phase,
+    power_of_two,
+    probe,
+    spread,
+    squared,
+)
 from petsc_ipm.linalg.pairs import Pairs
 from petsc_ipm.system.pivots import PINNED, pivots, row_factors
 from petsc_ipm.system.saddle import FAIR_SPREAD, FAIR_SPREAD_OF_GUESS, Split
@@ -48,8 +61,21 @@ class Equilibrated(NamedTuple):
     method: str  # for -ksp_view
 
 
+class _Uncoupled(Exception):
+    """An off-diagonal block is zero, so the candidates constrain nothing, as in contact before anything touches."""
+
+
 def equilibrate(K: PETSc.Mat, candidates: Mask) -> Equilibrated:
     """Return scaled copies of the blocks of K, for these multipliers: by its diagonal if that will do."""
+    if not anywhere(K.comm.tompi4py(), ~candidates):
+        raise IPMError("The operator is not a saddle point system: all of its rows were named as multipliers.")
+    try:
+        return _equilibrated(K, candidates)
+    except _Uncoupled:
+        return _equilibrated(K, candidates & False)
+
+
+def _equilibrated(K: PETSc.Mat, candidates: Mask) -> Equilibrated:
     if plain := _by_diagonal(K, candidates):
         found, is_mirrored = _matched(K, plain, "its diagonal")
         if is_mirrored:  # or else the rows of A may be in other units than their columns
@@ -62,7 +88,10 @@ def _matched(K: PETSc.Mat, rows: Rows, method: str) -> tuple[Equilibrated, bool]
     """Scale the blocks, and return with them whether B is then the transpose of Bᵀ."""
     comm, diagonal, split = K.comm.tompi4py(), matrices.diagonal(K), Split(rows.is_multiplier)
     (A, Bt, B, minus_C), (sign, definite) = rows.blocks, sign_of(comm, diagonal[split.u], rows.fixed)
-    upper, stiffness = rows.factors * np.where(rows.fixed, np.sign(diagonal[split.u]), sign), rows.factors * rows.size
+    upper, stiffness = (
+        rows.factors * np.where(rows.fixed, phase(diagonal[split.u]).conj(), sign),
+        rows.factors * rows.size,
+    )
     weights = ~rows.fixed * stiffness**-0.5
     lower, schur, is_mirrored = _match_rows(B, matrices.scale(Bt, upper), diagonal[split.p], weights)
     for block, scaling in (A, upper), (B, lower), (minus_C, lower):
@@ -78,13 +107,11 @@ def _destroy(blocks: list[PETSc.Mat]) -> None:
 
 
 def _blocks(K: PETSc.Mat, is_multiplier: Mask) -> list[PETSc.Mat]:
-    comm = K.comm.tompi4py()
-    if not anywhere(comm, is_multiplier) or not anywhere(comm, ~is_multiplier):
-        raise IPMError("The operator is not a saddle point system: it needs both primal and multiplier rows.")
-    parts = [matrices.index_set(K, rows) for rows in (~is_multiplier, is_multiplier)]
-    blocks = [K.createSubMatrix(rows, columns) for rows in parts for columns in parts]
-    if not all(block.norm(PETSc.NormType.INFINITY) for block in blocks[1:3]):
-        raise IPMError("The operator is not a saddle point system: an off-diagonal block is zero.")
+    parts = ~is_multiplier, is_multiplier
+    blocks = [matrices.block(K, rows, columns) for rows in parts for columns in parts]
+    if blocks[3].getSize()[0] and not all(block.norm(PETSc.NormType.INFINITY) for block in blocks[1:3]):
+        _destroy(blocks)
+        raise _Uncoupled
     return blocks
 
 
@@ -115,10 +142,10 @@ def _by_diagonal(K: PETSc.Mat, candidates: Mask) -> Rows | None:
 def _row_norms(A: PETSc.Mat, rough: Array) -> tuple[Array, Array]:
     """Return those of a matrix, given their rough size, with each row's count of entries that are not zero."""
     units = power_of_two(rough)
-    starts, entries = matrices.scale(A, 1 / units).getValuesCSR()[::2]
+    starts, squares = matrices.squared_entries(matrices.scale(A, 1 / units))
     matrices.scale(A, units)
-    norms = units * matrices.row_sums(starts, np.square(entries, out=entries)) ** 0.5
-    return norms, matrices.row_sums(starts, np.sign(entries, out=entries))
+    norms = units * matrices.row_sums(starts, squares) ** 0.5
+    return norms, matrices.row_sums(starts, np.sign(squares, out=squares))
 
 
 def _has_pinned(B: PETSc.Mat, weights: Array, corner: Array) -> bool:
@@ -158,12 +185,19 @@ def _match_rows(B: PETSc.Mat, Bt: PETSc.Mat, corner: Array, weights: Array) -> t
     blocks = matrices.scaled(B, columns=weights), matrices.scale(matrices.transposed(Bt), columns=weights)
     starts, _, x, y = matrices.side_by_side(*blocks)
     _destroy(list(blocks))
-    lower, mixed, upper = (matrices.row_sums(starts, left * right) for left, right in ((x, x), (x, y), (y, y)))
+    comm, (lower, upper) = B.comm.tompi4py(), (matrices.row_sums(starts, squared(each)) for each in (x, y))
+
+    def fit(y: Array) -> tuple[Array, Array]:
+        mixed = matrices.row_sums(starts, x * y, SCALAR)
+        return mixed, np.abs(mixed) / np.sqrt(lower) / np.sqrt(upper)
+
     with np.errstate(divide="ignore", invalid="ignore"):
-        cosine = np.abs(mixed) / np.sqrt(lower) / np.sqrt(upper)
+        mixed, cosine = fit(y)
+        # Complex blocks may be each other's transposes and not adjoints, as in a perfectly matched layer.
+        if IS_COMPLEX and anywhere(comm, cosine <= PARALLEL) and not anywhere(comm, fit(y.conj())[1] <= PARALLEL):
+            mixed, cosine = fit(y.conj())
         factors = np.where(cosine > ALIGNED, upper / np.abs(mixed), np.sqrt(upper) / np.sqrt(lower))
     # Where no sign gives symmetry, the Schur complement's lets the penalty add to it.
-    factors = np.copysign(
-        np.where((lower > 0) & (upper > 0), factors, 1.0), np.where(cosine > PARALLEL, mixed, mixed - corner)
-    )
-    return factors, np.maximum(upper, np.abs(factors * corner)), not anywhere(B.comm.tompi4py(), cosine <= PARALLEL)
+    signs = phase(np.where(cosine > PARALLEL, mixed, mixed - corner)).conj()
+    factors = signs * np.where((lower > 0) & (upper > 0), factors, 1.0)
+    return factors, np.maximum(upper, np.abs(factors * corner)), not anywhere(comm, cosine <= PARALLEL)

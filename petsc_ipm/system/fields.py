@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.errors import IPMError
-from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, largest, probe, sums, values
+from petsc_ipm.linalg.arrays import SCALAR, Array, Mask, MatAction, anywhere, largest, probe, scalar_sums, sums, values
 from petsc_ipm.linalg.entries import has_entries
 from petsc_ipm.options import Options
 from petsc_ipm.system.rows import find_multipliers
@@ -91,7 +91,7 @@ def _zero_blocks(K: PETSc.Mat, fields: list[Field], may_couple: Mask) -> list[in
 
 def _couplings(K: PETSc.Mat, fields: list[Field], field: Field) -> Array:
     """Return K as [a upper; lower c] on a random x in this field and the part of Kx in each other field."""
-    comm, apply, entries = K.comm.tompi4py(), MatAction(K), np.zeros((len(fields), 4))
+    comm, apply, entries = K.comm.tompi4py(), MatAction(K), np.zeros((len(fields), 4), SCALAR)
     x = probe(comm, len(field.rows), 4) * field.rows
     # Rows that K leaves alone are Dirichlet rows, and say nothing about the sign of A.
     x[apply(x) == x] = 0
@@ -99,7 +99,7 @@ def _couplings(K: PETSc.Mat, fields: list[Field], field: Field) -> Array:
     for i, other in enumerate(fields):
         if other is not field:
             Ky = apply(y := Kx * other.rows / (largest(comm, Kx[other.rows]) or 1))
-            entries[i] = sums(comm, x @ Kx, x @ Ky, y @ Kx, y @ Ky)
+            entries[i] = scalar_sums(comm, x @ Kx, x @ Ky, np.vdot(y, Kx), np.vdot(y, Ky))
     return entries
 
 
@@ -107,7 +107,7 @@ def _saddles(K: PETSc.Mat, fields: list[Field]) -> Mask:
     """Return the pairs of fields that form a saddle, although both have a diagonal block."""
     a, upper, lower, c = np.array([_couplings(K, fields, field) for field in fields]).transpose(2, 0, 1)
     with np.errstate(all="ignore"):
-        strength, mirror = upper / a * (lower / c), upper / lower
+        strength, mirror = (upper / a * (lower / c)).real, upper / lower
         # No scaling or sign of the fields changes the strength, which is between 0 and 1 for a definite matrix.
         saddles = (strength < 0) | (strength > 1)
         # Streamline diffusion can outweigh the gradient, but then the blocks are no multiples of each other.
@@ -129,12 +129,10 @@ def _perturbed(K: PETSc.Mat, fields: list[Field]) -> list[int]:
     return np.flatnonzero(is_chosen).tolist()
 
 
-def not_a_saddle(options: Options, detail: str, fields: list[Field]) -> IPMError:
-    """Return the error for an operator in which no multiplier was found."""
+def how_to_name(options: Options, fields: list[Field]) -> str:
+    """Return the advice for an operator in which no multiplier was found."""
     how = options.flag("multiplier_fields") if fields[1:] else "setMultiplierIS()"
-    return IPMError(
-        f"The operator is not a saddle point system: {detail}. If it is one, name its multipliers with {how}."
-    )
+    return f"If it is a saddle point system, name its multipliers with {how}."
 
 
 def multiplier_fields(K: PETSc.Mat, fields: list[Field], options: Options, may_couple: Mask | None = None) -> list[int]:
@@ -148,11 +146,10 @@ def multiplier_fields(K: PETSc.Mat, fields: list[Field], options: Options, may_c
 
 
 def multiplier_rows(K: PETSc.Mat, fields: list[Field], options: Options) -> Mask:
-    """Return the multiplier rows of a matrix that is in AIJ format or can only be applied."""
+    """Return the multiplier rows, if any, of a matrix that is in AIJ format or can only be applied."""
     if chosen := multiplier_fields(K, fields, options):
         return np.any([fields[i].rows for i in chosen], axis=0)
     if not has_entries(K):
-        raise not_a_saddle(options, "it can only be applied, and shows no multiplier field", fields)
-    if not anywhere(K.comm.tompi4py(), rows := find_multipliers(K)):
-        raise not_a_saddle(options, "no two of its rows form a saddle", fields)
-    return rows
+        seen = "The operator can only be applied, and shows no multiplier field."
+        raise IPMError(f"{seen} {how_to_name(options, fields)}")
+    return find_multipliers(K)

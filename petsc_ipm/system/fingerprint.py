@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from petsc_ipm.linalg.arrays import Array, Indices, anywhere, sums
+from petsc_ipm.linalg.arrays import Array, Indices, anywhere, inner, sums
 
 # An operator that moves by less than this has only been assembled again, in another order.
 UNCHANGED = 1e-14
@@ -37,7 +37,7 @@ class Fingerprint:
     def agree(self, image: Array, other: Array, tolerance: float) -> bool:
         """Return whether two images differ by no more than a relative tolerance."""
         difference, size = sums(
-            self._comm, *((weighted := self._weights * x) @ weighted for x in (image - other, other))
+            self._comm, *(inner(weighted := self._weights * x, weighted) for x in (image - other, other))
         )
         return difference <= tolerance**2 * size
 
@@ -62,8 +62,8 @@ class Fingerprint:
     def _relative(self, new: Array, old: Array, is_constraint: bool) -> float:
         """Return the relative change in the image under one block, or infinity if a row has jumped."""
         difference = np.abs(new - old)
-        change, size, rows = sums(self._comm, difference @ difference, old @ old, len(old))
-        row = np.maximum(np.abs(old), (size / rows) ** 0.5)
+        change, size, rows = sums(self._comm, difference @ difference, inner(old, old), len(old))
+        row = np.maximum(np.abs(old), (size / (rows or 1)) ** 0.5)
         # A row of the constraint that moves may have closed an outflow, and so freed p.
         has_jumped = is_constraint and anywhere(self._comm, ~(difference <= NOTABLE * row))
         return np.inf if has_jumped else (change / (size or 1)) ** 0.5

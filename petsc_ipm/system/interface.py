@@ -7,7 +7,7 @@ present values of the forms' coefficients.
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from ctypes import CDLL
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from petsc4py import PETSc
 
@@ -15,6 +15,7 @@ from petsc_ipm.linalg.arrays import Array, Indices, Mask
 
 __all__ = [
     "Array",
+    "Assembled",
     "Cells",
     "Discretisation",
     "Fields",
@@ -23,6 +24,7 @@ __all__ = [
     "LinearSpace",
     "Mask",
     "Operator",
+    "Outline",
     "Unsuitable",
 ]
 
@@ -78,7 +80,13 @@ class Operator(Protocol):
         """Return the context in which the inner solver must be called."""
 
 
-class Form(Protocol):
+class Assembled(Protocol):
+    """A bilinear form of which only the matrix is needed."""
+
+    def matrix(self) -> PETSc.Mat: ...
+
+
+class Form(Assembled, Protocol):
     """A bilinear form. Only `matrix` and `operator` impose boundary conditions."""
 
     is_cell_local: bool  # whether it is a sum of element matrices, with one field on each side
@@ -86,7 +94,6 @@ class Form(Protocol):
 
     def __call__(self, x: Array) -> Array: ...
     def diagonal(self) -> Array: ...
-    def matrix(self) -> PETSc.Mat: ...
     def cell_matrices(self) -> Iterator[tuple[slice, Array]]:
         """Yield runs of cells with their element matrices, which the next run may overwrite."""
 
@@ -94,23 +101,42 @@ class Form(Protocol):
         """Return the operator for the inner solver with this options prefix, always the same one."""
 
 
-class Discretisation(Protocol):
-    """The mixed form behind K. It must not hold the solver that owns K."""
+class Outline(Protocol):
+    """What the algebraic route takes from the mixed form behind K. It must not hold the solver that owns K."""
 
-    form: Form
     names: list[str | None]  # of the fields
     sizes: list[int]  # this rank's unknowns in each field
     block_sizes: list[int]  # each field's unknowns at a node
     is_nonlinear: bool  # whether the form depends on the state that the solution corrects
-    has_own_penalty: bool  # whether one was given
-    insists_on_penalty: bool  # whether the user should hear if that is not used
+    insists_on_penalty: bool  # whether the user has given one, and should hear if that is not used
     couplings: Mask  # false for each pair of fields whose block is known to be zero
+
+    @property
+    def form(self) -> Assembled: ...
+
+    def gram(self, field: int) -> Assembled:
+        """Return the inner product of a multiplier."""
+
+    def state(self) -> Array | None:
+        """Return the vector to which a solution is a correction, as in Newton's method, if there is one."""
+
+    def dense_row(self, block: PETSc.Mat) -> Array | None:
+        """Return the entries of a one-row block of K, if products with its transpose would not reveal them."""
+
+
+@runtime_checkable
+class Discretisation(Outline, Protocol):
+    """What the routes from forms need besides. Those are for real scalars."""
+
+    has_own_penalty: bool  # whether one was given
+
+    @property
+    def form(self) -> Form: ...
+
+    def gram(self, field: int) -> Form: ...
 
     def block(self, rows: Fields, columns: Fields) -> Form | None:
         """Return a block of the form, or None if it is zero."""
-
-    def gram(self, field: int) -> Form:
-        """Return the inner product of a multiplier."""
 
     def penalty(self, primal: Fields, field: int) -> Form:
         """Return a candidate for a multiplier's BᵀM⁻¹B, which the solver checks, or raise `Unsuitable`."""
@@ -141,12 +167,6 @@ class Discretisation(Protocol):
 
     def nearest_singular(self, primal: Fields, field: int, fixed: Mask) -> float:
         """Return the least angle by which the mesh misses a vertex or edge that is singular for this multiplier."""
-
-    def state(self) -> Array | None:
-        """Return the vector to which a solution is a correction, as in Newton's method, if there is one."""
-
-    def dense_row(self, block: PETSc.Mat) -> Array | None:
-        """Return the entries of a one-row block of K, if products with its transpose would not reveal them."""
 
     def compile(self, code: str) -> CDLL:
         """Compile C code against PETSc, and load it."""

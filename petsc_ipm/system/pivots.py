@@ -90,12 +90,12 @@ def row_factors(pairs: Pairs, size: Array, is_multiplier: Mask) -> Array:
         return ones
     weights = np.abs(pairs.entries * pairs.spread(inverse(size)) * pairs.mirrored * pairs.at_columns(inverse(size)))
     weights[pairs.spread(is_multiplier) == pairs.at_columns(1.0 * is_multiplier)] *= WEIGHT_OF_A
-    logs = np.log(np.abs(np.divide(pairs.mirrored, pairs.entries, out=np.ones(len(weights)), where=weights > 0)))
+    logs = np.log(np.abs(np.divide(pairs.mirrored, pairs.entries, out=np.ones_like(pairs.entries), where=weights > 0)))
     graph = matrices.diagonal_matrix(degree := matrices.row_sums(starts, weights) + NEGLIGIBLE_WEIGHT, comm)
     graph.axpy(-1.0, pairs.matrix(weights), matrices.DIFFERENT)
     wanted = matrices.row_sums(starts, weights * logs)
     b, t = as_vec(wanted, comm), as_vec(is_multiplier * wanted / degree, comm)
-    if not anywhere(comm, np.abs(wanted - values(graph * t)) > LOPSIDED * (degree + WEIGHT_OF_A)):
+    if not anywhere(comm, np.abs(wanted - values(graph * t).real) > LOPSIDED * (degree + WEIGHT_OF_A)):
         return ones
     ksp = PETSc.KSP().create(comm)
     ksp.setOperators(graph)
@@ -105,5 +105,5 @@ def row_factors(pairs: Pairs, size: Array, is_multiplier: Mask) -> Array:
     ksp.setInitialGuessNonzero(True)
     ksp.solve(b, t)
     ksp.destroy()
-    factors = np.exp(np.clip(values(t), -WIDEST, WIDEST))
+    factors = np.exp(np.clip(values(t).real, -WIDEST, WIDEST))
     return np.where(is_multiplier, 1, factors / typical(comm, factors[~is_multiplier]))

@@ -7,7 +7,19 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Action, Array, Mask, MatAction, anywhere, count, inverse, probe, sums, typical
+from petsc_ipm.linalg.arrays import (
+    Action,
+    Array,
+    Mask,
+    MatAction,
+    RealAction,
+    anywhere,
+    count,
+    inverse,
+    probe,
+    sums,
+    typical,
+)
 from petsc_ipm.linalg.pairs import Pairs
 
 SWEEPS = 30  # of a scaling that halves the logarithm of a row's error each time, and of the votes that follow it
@@ -68,7 +80,7 @@ def _opposite_sign(K: PETSc.Mat) -> Mask:
     """Return the minority whose diagonal has the other sign, leaving Dirichlet rows aside."""
     comm, diagonal = K.comm.tompi4py(), matrices.diagonal(K)
     starts, _, entries = K.getValuesCSR()
-    sign = np.sign(diagonal) * (matrices.row_sums(starts, entries != 0) > 1)
+    sign = np.sign(diagonal.real) * (matrices.row_sums(starts, entries != 0) > 1)
     positive, negative = sums(comm, np.sum(sign > 0), np.sum(sign < 0))
     return sign < 0 if negative <= positive else sign > 0
 
@@ -85,8 +97,8 @@ class _SaddleGraph:
         weights = 1 / np.where(pairs.diagonal == 0, zero, pairs.diagonal)
         strength = pairs.entries * pairs.spread(weights) * pairs.mirrored * pairs.at_columns(weights)
         strength[np.abs(strength) < NOISE] = 0
-        is_saddle, strength = (strength < 0) | (strength > 1 + TIE), np.abs(strength)
-        self._saddles, self._others = (MatAction(pairs.matrix(strength * kind)) for kind in (is_saddle, ~is_saddle))
+        is_saddle, strength = (strength.real < 0) | (strength.real > 1 + TIE), np.abs(strength)
+        self._saddles, self._others = (RealAction(pairs.matrix(strength * kind)) for kind in (is_saddle, ~is_saddle))
         # A pair is very strong if one of its diagonal entries stands for a zero, which leaves that row no usual pair.
         self._is_strained = matrices.row_sums(pairs.starts, strength > 1 / TINY) > 0
         self._is_anchored = matrices.row_sums(pairs.starts, (strength > TINY) & (strength <= 1 / TINY)) > 0

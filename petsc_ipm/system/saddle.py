@@ -16,9 +16,12 @@ from petsc_ipm.linalg.arrays import (
     MatAction,
     attached_vectors,
     dot,
+    inner,
     norm,
     probe,
+    scalar_sums,
     spread,
+    squared,
     sums,
 )
 from petsc_ipm.linalg.gram import Gram
@@ -48,7 +51,7 @@ class Split:
         self.u, self.p, self.size = _selection(~is_multiplier), _selection(is_multiplier), len(is_multiplier)
 
     def join(self, u: Array | Mask | float, p: Array | float) -> Array:
-        x = np.empty(self.size)
+        x = np.empty(self.size, np.result_type(u, p, float))
         x[self.u], x[self.p] = u, p
         return x
 
@@ -103,13 +106,17 @@ class System(ABC):
         y[self.u] *= ~self.weights.fixed  # or a huge diagonal entry would hide all the rest
         Kx, Ky = self.apply(x), self.apply(y)
         r_u, r_p = self.weights.row * Kx[self.u], Kx[self.p]
-        skew, size = sums(self.comm, y @ Kx - x @ Ky, np.sum((y * Kx) ** 2))
-        require_finite(self.comm, size)
-        self.symmetric = abs(skew) <= ROUNDING_MISMATCH * size**0.5
+        there, back, size = scalar_sums(self.comm, y @ Kx, x @ Ky, np.sum(squared(y * Kx)))
+        require_finite(self.comm, size.real)
+        self.symmetric, self.hermitian = (
+            abs(there - mirror) <= ROUNDING_MISMATCH * size.real**0.5 for mirror in (back, back.conjugate())
+        )
+        self.is_real_symmetric = self.symmetric and self.hermitian
         # How much each block row amplifies an error in the last digit of x.
-        totals = sums(self.comm, r_u @ r_u, len(r_u), self.scale * r_p @ self.gram.solve(r_p), len(r_p))
-        self.primal_gain, self.constraint_gain = (max(1.0, (totals[i] / totals[i + 1]) ** 0.5) for i in (0, 2))
+        totals = sums(self.comm, inner(r_u, r_u), len(r_u), self.scale * inner(r_p, self.gram.solve(r_p)), len(r_p))
+        self.primal_gain, self.constraint_gain = (max(1.0, (totals[i] / (totals[i + 1] or 1)) ** 0.5) for i in (0, 2))
         self.sizes = int(totals[1]), int(totals[3])  # of u and p, over all ranks
+        self.has_multipliers = self.sizes[1] > 0  # If not, A is all of K, and a step is a solve with it.
         self.kernel = self.kernel_of(K.mat)
         self._fingerprint = Fingerprint(self.comm, x, Kx, self.balance, (self.u, self.p), self.Bt(x[self.p]))
 
@@ -127,7 +134,7 @@ class System(ABC):
 
     def constant(self) -> Array | None:
         """Return the multiplier that is 1 everywhere, which may be a null one, if Q holds it."""
-        return np.ones(self.split.size)[self.p]
+        return np.ones(self.split.size)[self.p] if self.has_multipliers else None
 
     @cached_property
     def usual_probe(self) -> Array:

@@ -6,7 +6,20 @@ import numpy as np
 from mpi4py import MPI
 
 from petsc_ipm.errors import Reason, SolveFailure, Trouble
-from petsc_ipm.linalg.arrays import Action, Array, Mask, anywhere, fill_zeros, largest, norm, probe, sums, typical
+from petsc_ipm.linalg.arrays import (
+    Action,
+    Array,
+    Mask,
+    anywhere,
+    fill_zeros,
+    largest,
+    norm,
+    probe,
+    scalar_sums,
+    sums,
+    typical,
+    zeros,
+)
 from petsc_ipm.linalg.gram import Gram
 
 # Below this contrast in the size of A, Q keeps its own inner product, and p its usual normalisation.
@@ -45,7 +58,8 @@ def natural_scale(comm: MPI.Comm, compliance: Array, may_weight: bool) -> tuple[
 
 
 def sign_of(comm: MPI.Comm, diagonal: Array, fixed: Mask) -> tuple[float, bool]:
-    """Return −1 if the diagonal of A is mostly negative, else 1, and whether all of it has that sign."""
+    """Return −1 if the real part of A's diagonal is mostly negative, else 1, and whether all of it has that sign."""
+    diagonal = diagonal.real
     negative, rows = sums(comm, np.sum(diagonal[~fixed] < 0), len(diagonal))
     sign = -1.0 if 2 * negative > rows else 1.0
     return sign, not anywhere(comm, sign * diagonal[~fixed] <= 0)
@@ -57,15 +71,15 @@ def constraint_scale(
     """Return the factors, one a field, that make B the adjoint of Bᵀ; or None unless then P = BᵀM⁻¹B."""
     x = probe(comm, len(weights.size), 3) / weights.size
     Bx = B(x)
-    q, factors, Px = gram.solve(Bx), np.ones(len(Bx)), np.zeros(len(x))
+    q, factors, Px = gram.solve(Bx), 1 + zeros(len(Bx)), zeros(len(x))
     for field in fields:
-        part = np.zeros(len(q))
+        part = zeros(len(q))
         part[field] = q[field]
         force = Bt(part)
-        upper, lower = sums(comm, x @ force, part @ Bx)
+        upper, lower = scalar_sums(comm, x @ force, np.vdot(Bx, part))
         if upper == 0 or lower == 0:
             return None
-        factors[field] = upper / lower
-        Px += upper / lower * force
+        factors[field] = factor = (upper / lower).conjugate()
+        Px += factor * force
     mismatch = norm(comm, weights.row * (P(x) - Px))
     return factors if mismatch <= ROUNDING_MISMATCH * norm(comm, weights.row * Px) else None

@@ -1,11 +1,8 @@
 """A PC's operator with all that is known of it, and the routes by which it can be read into a `System`."""
 
-import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
-from importlib import import_module
-from itertools import product
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -13,42 +10,41 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import IPMError, warn
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, values
+from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, phase, values
 from petsc_ipm.linalg.entries import has_entries, to_aij
 from petsc_ipm.linalg.gram import BlockGram
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.system import sizes
 from petsc_ipm.system.algebraic import AlgebraicSystem, Entries
+from petsc_ipm.system.back_ends import find_forms
 from petsc_ipm.system.blocks import BlockSystem
 from petsc_ipm.system.constraint import Constraint
-from petsc_ipm.system.fields import Field, known_fields, multiplier_fields, multiplier_rows, rows_of
+from petsc_ipm.system.fields import Field, how_to_name, known_fields, multiplier_fields, multiplier_rows, rows_of
 from petsc_ipm.system.forms import FormBlocks
-from petsc_ipm.system.interface import Discretisation, Fields, Form, Unsuitable
+from petsc_ipm.system.interface import Assembled, Discretisation, Fields, Outline, Unsuitable
 from petsc_ipm.system.saddle import System
 from petsc_ipm.system.supplied import SuppliedSystem
 from petsc_ipm.system.variational import PenaltyForm, VariationalSystem
 
 Route = TypeVar("Route", bound=System)
 
-# A back end is loaded only if the program has imported its library. Its `find(K, dm, prefix, has_entries, **hints)`
-# returns the `Discretisation` behind K, or None.
-BACK_ENDS = {"firedrake": "firedrake_glue.discretisation"}
 # Unknowns. For fewer, the ten small forms around a penalty form take longer to load than K does to assemble and factor.
 WORTH_KERNELS = 10_000
 
 
 class Hints(NamedTuple):
-    """What the user has said in code."""
+    """What the user has said in code, and what the solver has learnt of the user's library."""
 
     multipliers: PETSc.IS | None = None
     gram: PETSc.Mat | None = None
     penalty: tuple[PETSc.Mat, PETSc.Mat] | None = None  # A and P
+    failures: int = 0  # of its back ends
 
 
-def require_real_petsc() -> None:
+def require_double_precision() -> None:
     """Raise an `IPMError` unless PETSc's numbers are those that the solver works with."""
-    if np.issubdtype(PETSc.ScalarType, np.complexfloating) or PETSc.RealType != np.float64:
-        raise IPMError("petsc_ipm needs a real, double precision PETSc: complex and other builds are not supported.")
+    if PETSc.RealType != np.float64:
+        raise IPMError("petsc_ipm needs a PETSc in double precision, real or complex.")
 
 
 class Source:
@@ -56,7 +52,7 @@ class Source:
 
     def __init__(self, pc: PETSc.PC, options: Options, inner: InnerOptions, hints: Hints, **form_hints: Callable):
         (K, second), dm = pc.getOperators(), pc.getDM()
-        require_real_petsc()
+        require_double_precision()
         if K.getSize()[0] != K.getSize()[1]:
             raise IPMError(
                 f"The operator is not a saddle point system: its size is {K.getSize()}, which is not square."
@@ -65,19 +61,23 @@ class Source:
         self._system: System | None = None
         self._earlier: Constraint | None = None
         self._sizes: sizes.Sizes | None = None  # of its entries
+        self._zeros: Mask | None = None  # on the diagonal, if the multipliers were sought in the entries
+        self.remark = ""  # for the user, if none were found
         self.penalty: PenaltyForm | None = None  # if it is a form, as far as is known
-        mat, forms = (K, None) if hints.penalty else _find_forms(K, second, dm, options, form_hints)
+        mat, forms = (
+            (K, None) if hints.penalty else find_forms(K, second, dm, options.prefix, hints.failures, form_hints)
+        )
         chosen = _multiplier_fields(mat, options, forms) if forms and not (hints.multipliers or hints.gram) else ()
         self.forms, self.multiplier_fields, self.is_supplied = forms if chosen else None, chosen, bool(hints.penalty)
         if forms and chosen:
             fields, gram = _fields(forms), partial(_gram_of, [forms.gram(i) for i in chosen], K.comm)
             rows = np.any([fields[i].rows for i in chosen], axis=0)
-            self.K, blocks = MatAction(mat), cache(partial(_blocks, forms, chosen))
-            is_local = _is_discontinuous(forms, chosen)
-            self.entries = Entries(partial(_entries, mat, forms), rows, fields, gram, forms.state, blocks, is_local)
-            with suppress(Unsuitable):
-                if is_local and self._prefers_form(forms) and self.blocks:
-                    self.penalty = PenaltyForm(self.blocks, options.chooses_rho)
+            self.K, self.entries = (
+                MatAction(mat),
+                Entries(partial(_entries, mat, forms), rows, fields, gram, forms.state),
+            )
+            if isinstance(forms, Discretisation):
+                self._find_blocks(forms, chosen)
         else:
             # Any PETSc preconditioner takes its entries from the second matrix when the first has none.
             source = K if hints.penalty else next(filter(has_entries, (K, second)), mat if forms else None)
@@ -89,6 +89,13 @@ class Source:
                 )
             self.K, self.entries = MatAction(source), self._find_entries(pc, source, forms)
 
+    def _find_blocks(self, forms: Discretisation, chosen: Fields) -> None:
+        blocks, is_local = cache(partial(_blocks, forms, chosen)), _is_discontinuous(forms, chosen)
+        self.entries = self.entries._replace(blocks=blocks, is_discontinuous=is_local)
+        with suppress(Unsuitable):
+            if is_local and self._prefers_form(forms) and self.blocks:
+                self.penalty = PenaltyForm(self.blocks, self.options.chooses_rho)
+
     def _prefers_form(self, forms: Discretisation) -> bool:
         """Return whether a penalty form would be worth its kernels, or may be what the user counts on."""
         options, inner = self.options, self.inner
@@ -96,13 +103,17 @@ class Source:
         is_asked = is_steered or options.inner != "auto" or bool(inner.given) or forms.has_own_penalty
         return is_asked or not inner.pivots or self.K.mat.getSize()[0] >= WORTH_KERNELS
 
-    def _find_entries(self, pc: PETSc.PC, source: PETSc.Mat, forms: Discretisation | None) -> Entries:
+    def _find_entries(self, pc: PETSc.PC, source: PETSc.Mat, forms: Outline | None) -> Entries:
         (K, second), hints, entries = pc.getOperators(), self._hints, partial(_entries, source, forms)
         fields = _fields(forms) if forms and forms.sizes[1:] else known_fields(source, pc.getDM())
         if (index_set := hints.multipliers or K.query("ipm_multipliers")) and not self.options.multiplier_fields:
             rows = rows_of(index_set, K)
         else:
-            rows = multiplier_rows(entries() if forms or has_entries(source) else K, fields, self.options)
+            rows = multiplier_rows(matrix := entries() if forms or has_entries(source) else K, fields, self.options)
+            self._zeros = matrices.diagonal(matrix) == 0 if has_entries(matrix) and not hints.penalty else None
+            if not anywhere(self.comm, rows):
+                advice = how_to_name(self.options, fields)
+                self.remark = f"No multipliers were found, so the operator is solved as one block. {advice}"
         given = hints.gram or K.query("ipm_gram")
         is_in_second = not given and second != source and has_entries(second)
         gram = partial(_gram_in, second, rows) if is_in_second else lambda: given
@@ -117,9 +128,15 @@ class Source:
         """Return whether it is the source for these operators of a PC."""
         return self.K.mat == K or (self.K.mat == second and not has_entries(K))
 
+    def has_other_multipliers(self) -> bool:
+        """Return whether some may have come or gone since they were sought, as in contact."""
+        if self._zeros is None:
+            return False
+        return anywhere(self.comm, (matrices.diagonal(self.entries.matrix()) == 0) != self._zeros)
+
     def sizes(self) -> sizes.Sizes:
         """Estimate how large its matrices would be, without assembling any from a form."""
-        if self.forms:
+        if isinstance(self.forms, Discretisation):
             return sizes.of_forms(self.forms, self.multiplier_fields, bool(self.penalty), self.comm)
         self._sizes = self._sizes or sizes.of_entries(self.entries.matrix(), self.entries.is_multiplier)
         return self._sizes
@@ -163,27 +180,16 @@ class Source:
         return self._read(AlgebraicSystem, self.entries, self.options.chooses_rho, bool(self.forms), earlier)
 
 
-def _find_forms(
-    K: PETSc.Mat, second: PETSc.Mat, dm: PETSc.DM | None, options: Options, hints: dict[str, Callable]
-) -> tuple[PETSc.Mat, Discretisation | None]:
-    """Return the operator with its forms or, if it has neither forms nor entries, the second matrix with its own."""
-    for mat, (library, back_end) in product((K,) if has_entries(K) else (K, second), BACK_ENDS.items()):
-        find = import_module(back_end).find if library in sys.modules else None
-        if forms := find and find(mat, dm, options.prefix, has_entries(mat), **hints):
-            return mat, forms
-    return K, None
-
-
-def _entries(K: PETSc.Mat, forms: Discretisation | None) -> PETSc.Mat:
+def _entries(K: PETSc.Mat, forms: Outline | None) -> PETSc.Mat:
     return to_aij(K if has_entries(K) else forms.form.matrix(), forms.dense_row) if forms else to_aij(K)
 
 
-def _fields(forms: Discretisation) -> list[Field]:
+def _fields(forms: Outline) -> list[Field]:
     field_of_row = np.repeat(range(len(forms.sizes)), forms.sizes)
     return [Field(name, field_of_row == i, forms.block_sizes[i]) for i, name in enumerate(forms.names)]
 
 
-def _multiplier_fields(K: PETSc.Mat, options: Options, forms: Discretisation) -> Fields:
+def _multiplier_fields(K: PETSc.Mat, options: Options, forms: Outline) -> Fields:
     return tuple(multiplier_fields(K, _fields(forms), options, forms.couplings)) if forms.sizes[1:] else ()
 
 
@@ -206,16 +212,15 @@ def _state(second: PETSc.Mat) -> Array | None:
 
 def _gram_in(preconditioning: PETSc.Mat, rows: Mask) -> PETSc.Mat | None:
     """Return M from the (2,2) block of the preconditioning matrix, if that has a full diagonal."""
-    comm, index_set = preconditioning.comm.tompi4py(), matrices.index_set(preconditioning, rows)
-    block = to_aij(preconditioning).createSubMatrix(index_set, index_set)
+    comm, block = preconditioning.comm.tompi4py(), matrices.block(to_aij(preconditioning), rows)
     diagonal = matrices.diagonal(block)
     if anywhere(comm, (diagonal == 0) | ~np.isfinite(diagonal)):
         return None
-    matrices.scale(block, np.sign(diagonal))
+    matrices.real_part(matrices.scale(block, phase(diagonal).conj()))
     # A sparse block may be a singular approximation to the Schur complement; its diagonal is safe.
     return block if BlockGram.from_matrix(block) else matrices.diagonal_matrix(np.abs(diagonal), comm)
 
 
-def _gram_of(grams: list[Form], comm: PETSc.Comm) -> PETSc.Mat:
+def _gram_of(grams: list[Assembled], comm: PETSc.Comm) -> PETSc.Mat:
     blocks = [[M.matrix() if M is N else None for N in grams] for M in grams]
     return PETSc.Mat().createNest(blocks, comm=comm) if grams[1:] else blocks[0][0]

@@ -35,7 +35,7 @@ class SuppliedSystem(System):
         if norm(comm, K(split.join(0, probe(comm, split.size, 7)[split.p]))[split.p]) != 0:
             raise IPMError("setPenaltyOperator() needs a system whose (2,2) block is zero.")
         self._factors = factors
-        scale, _ = natural_scale(comm, matrices.diagonal(P) * (stiffness > 0) / weights.size**2, False)
+        scale, _ = natural_scale(comm, matrices.diagonal(P).real * (stiffness > 0) / weights.size**2, False)
         super().__init__(K, split, split.join(1, factors), gram, weights, scale, lambda: None)
 
     def B(self, u: Array, transposed: bool = False) -> Array:
@@ -51,7 +51,7 @@ class SuppliedSystem(System):
                 matrix.axpy(lam, to_aij(self._P), matrices.DIFFERENT)
             matrix.setNullSpace(PETSc.NullSpace())
         else:
-            penalty = PETSc.Mat().createComposite([self._P], comm=self.comm)
+            penalty = matrices.lazy_sum([self._P])
             penalty.scale(lam)
-            matrix = PETSc.Mat().createComposite([self.A, penalty] if lam else [self.A], comm=self.comm)
+            matrix = matrices.lazy_sum([self.A, penalty] if lam else [self.A])
         return Augmented(matrix, self.gram)

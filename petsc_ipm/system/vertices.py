@@ -39,7 +39,7 @@ class Vertices(NamedTuple):
 
 def _ones(K: PETSc.Mat, rows: Mask, columns: Mask) -> PETSc.Mat:
     """Return the pattern of a block."""
-    block = K.createSubMatrix(matrices.index_set(K, rows), matrices.index_set(K, columns))
+    block = matrices.block(K, rows, columns)
     starts, indices = matrices.pattern(block)
     ones = matrices.from_csr(block.getSizes(), (starts, indices, np.ones(len(indices))), K.comm)
     block.destroy()

@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from dense import Saddle, as_mat, as_vec, gathered, refuses, relative
+from dense import Saddle, as_mat, local, refuses, relative, whole
 from mpi4py import MPI
 from petsc4py import PETSc
 from programs import ROOT, number, run
@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.io import mmread, mmwrite
 
 import petscrc
+from petsc_ipm.command.multipliers import named_rows
 from petsc_ipm.command.writing import require_writable, write_solution
 
 SADDLE, COMMAND = Saddle.random(0, "coercive"), (sys.executable, "-m", "petsc_ipm")
@@ -60,10 +61,32 @@ def test_system_with_no_solution_fails_and_writes_nothing(folder):
     assert "Incompatible data" in output and "failed after" in output and not (folder / "x.txt").exists()
 
 
-def test_matrix_that_is_no_saddle_is_still_given_to_lu(folder):
-    mmwrite(folder / "K.mtx", sparse.coo_array([[2.0, 1], [1, 2]]))
-    first, second, cause, lu = run(*COMMAND, "K.mtx", "--compare", cwd=folder, fails=1).splitlines()
-    assert "not a saddle point system" in cause and number(lu, "relative residual") < 1e-15
+def test_multipliers_that_are_not_found_can_be_named_by_the_flag_that_is_advised(folder):
+    K = Saddle.random(1).K + 1e3 * np.diag(np.arange(19) >= 14)
+    sparse.save_npz(folder / "K.npz", sparse.csr_array(K))
+    np.save(folder / "more.npy", K[:, :2])
+    exact = np.linalg.solve(K, np.column_stack([SADDLE.b, K[:, :2]]))
+    output = run(*COMMAND, "K.npz", "b.txt", "more.npy", "--compare", "--output", "x.txt", cwd=folder)
+    assert output.count("name its multipliers with --multipliers.") == 1 and "3 right-hand sides: b.txt" in output
+    assert relative(np.loadtxt(folder / "x.txt", PETSc.ScalarType), exact) < 1e-9
+    output = run(
+        *COMMAND, "K.npz", "b.txt", "more.npy", "--multipliers", "15-", "--output", "x.mtx", cwd=folder, ranks=2
+    )
+    assert "14 primal unknowns and 5 multipliers" in output and "name its" not in output
+    assert relative(mmread(folder / "x.mtx"), exact) < 1e-9
+
+
+@pytest.mark.parallel([1, 3])
+def test_lists_of_multiplier_rows(tmp_path):
+    K, path = as_mat(SADDLE.K), tmp_path / "rows.txt"
+    np.savetxt(path, [19, 2, 7], header="multipliers", newline="\r\n")
+    for text, rows in {"5,11-13,18-": [5, 11, 12, 13, 18, 19], "3-/6": [3, 9, 15], str(path): [2, 7, 19]}.items():
+        assert list(whole(named_rows(text, K).indices) + 1) == rows
+    for text in "0-4", "20", "7-5", "2.5", "":
+        with refuses("must name rows from 1 to 19"):
+            named_rows(text, K)
+    with refuses("--multipliers 3:5 is no list of rows, such as .*, and no file"):
+        named_rows("3:5", K)
 
 
 @pytest.mark.parametrize(
@@ -81,17 +104,24 @@ def test_bad_input_gets_one_line(words, ranks, line, folder):
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("size", [2, 19])
-def test_solution_keeps_all_its_digits_in_each_format(size, tmp_path):
-    folder, x = MPI.COMM_WORLD.bcast(tmp_path), SADDLE.b[:size]
+@pytest.mark.parametrize("shape", [(2, 1), (19, 1), (19, 3)])
+def test_solution_keeps_all_its_digits_in_each_format(shape, tmp_path):
+    folder, x = MPI.COMM_WORLD.bcast(tmp_path), SADDLE.K[: shape[0], : shape[1]]
+    x, kind = x * (1 - 2j if PETSc.ScalarType is np.complex128 else 1), PETSc.Mat if shape[1] > 1 else PETSc.Vec
+
+    def by_petsc(path):
+        found = PETSc.Mat().createDense(shape) if kind is PETSc.Mat else PETSc.Vec()
+        found.load(PETSc.Viewer().createBinary(str(path)))
+        return whole(found.getDenseArray() if kind is PETSc.Mat else found.array[:, None])
+
     readers = {
-        "x.mtx": lambda path: mmread(path).ravel(),
-        "x.MTX.gz": lambda path: mmread(io.BytesIO(gzip.decompress(path.read_bytes()))).ravel(),
-        "x.txt": np.loadtxt,
-        "x.dat": lambda path: gathered(PETSc.Vec().load(PETSc.Viewer().createBinary(str(path)))),
+        "x.mtx": mmread,
+        "x.MTX.gz": lambda path: mmread(io.BytesIO(gzip.decompress(path.read_bytes()))),
+        "x.txt": lambda path: np.loadtxt(path, x.dtype, ndmin=2),
+        "x.dat": by_petsc,
     }
     for name, read in readers.items():
-        write_solution(folder / name, as_vec(x, as_mat(np.eye(size)).createVecRight()))
+        write_solution(folder / name, list(local(x, as_mat(np.eye(len(x)))).T), MPI.COMM_WORLD)
         np.testing.assert_array_equal(read(folder / name), x)
 
 
@@ -111,7 +141,7 @@ def test_missing_or_old_petsc4py_gets_advice(tmp_path):
     # With -S, Python sees no installed package.
     program = sys.executable, "-S", "-c", "import petsc_ipm"
     output = run(*program, cwd=tmp_path, fails=True, env={"PYTHONPATH": str(ROOT)})
-    assert "needs petsc4py 3.25 or later" in output and "PYTHONPATH" in output and ".[petsc4py]" in output
+    assert "needs petsc4py 3.20 or later" in output and "PYTHONPATH" in output and ".[petsc4py]" in output
     output = run(
         sys.executable,
         "-c",
@@ -119,4 +149,4 @@ def test_missing_or_old_petsc4py_gets_advice(tmp_path):
         cwd=tmp_path,
         fails=True,
     )
-    assert "needs petsc4py 3.25 or later" in output and "is 3.9.4. Update PETSc" in output
+    assert "needs petsc4py 3.20 or later" in output and "is 3.9.4. Update PETSc" in output

@@ -4,6 +4,7 @@ import resource
 from contextlib import contextmanager
 from pathlib import Path
 
+import cylinder_3d
 import pytest
 from dense import attempts_of, plugin_of, view_of, warns
 from firedrake import *
@@ -45,6 +46,16 @@ def test_large_taylor_hood_problem_gets_multigrid(tmp_path):
     assert max(errornorm(exact, problem.w.sub(0)), norm(problem.w.sub(1)) / 100) < 1e-9
     assert plugin.iterations <= 65
     assert len(set(COMM_WORLD.allgather(str(plugin._controller.held.current.decisions)))) == 1
+
+
+def test_cylinder_in_a_duct_gets_the_monolithic_cycle(tmp_path, monkeypatch):
+    # On one rank and with ample memory: the partition is random, and the memory at hand is the machine's.
+    monkeypatch.setattr("petsc_ipm.control.ranking.memory_at_hand", lambda comm: 1e12)
+    problem = NonlinearVariationalProblem(*cylinder_3d.flow(cylinder_3d.curved_mesh(0)))
+    solver = NonlinearVariationalSolver(problem, solver_parameters=cylinder_3d.SOLVER | {"snes_type": "ksponly"})
+    solver.solve()
+    assert attempts_of(plugin := plugin_of(solver.snes.ksp)) == [(MONOLITHIC, None)] and plugin.iterations <= 35
+    assert choice_of(solver, tmp_path).startswith(f"{MONOLITHIC}, as ")
 
 
 def test_too_little_memory_for_factors_is_said_before_they_are_tried():

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from dense import Saddle, Solver, plugin_of, refuses, relative, warns
+from dense import plugin_of, refuses, relative, warns
 from firedrake import *
-from mixed import Mixed, field_on, four_triangles, scott_vogelius, stokes, vector
+from mixed import Mixed, field_on, four_triangles, random_function, scott_vogelius, stokes, vector
 
 
 @pytest.fixture(scope="module")
@@ -34,12 +34,12 @@ def test_bad_option_is_named(W, options, message):
 
 
 @pytest.mark.parallel([1, 3])
-def test_operator_that_is_no_saddle_point_system_is_named(W):
-    with refuses("not a saddle point system"):
-        Solver(Saddle.random(0).A)(np.ones(14))
+def test_operator_that_is_no_saddle_point_system_is_solved_and_named(W):
     (u, p), (v, q) = TrialFunctions(W), TestFunctions(W)
-    with refuses("not a saddle point system"):
-        Mixed((inner(u, v) + p * q) * dx, stokes(W).L).solve()
+    problem = Mixed((inner(u, v) + p * q) * dx, inner(f := random_function(W[0].collapse()), v) * dx)
+    with warns("No multipliers were found.*multiplier_fields"):
+        problem.solve()
+    assert errornorm(f, problem.w.sub(0)) + norm(problem.w.sub(1)) < 1e-12
 
 
 @pytest.mark.parallel([1, 3])

@@ -8,7 +8,7 @@ from dense import KSP, PC, plugin_of
 from firedrake import *
 from mixed import scott_vogelius, stokes, swirl, taylor_hood
 
-from petsc_ipm.machine import memory_in_use
+from petsc_ipm.memory import memory_in_use
 
 
 def collect():

@@ -17,7 +17,7 @@ from programs import number, run
 
 import petscrc
 from petsc_ipm.linalg import slices
-from petsc_ipm.machine import memory_in_use
+from petsc_ipm.memory import memory_in_use
 
 MONOLITHIC, ITERATIVE = "the monolithic cycle", {"pc_ipm_inner": "iterative"}
 

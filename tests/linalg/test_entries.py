@@ -6,6 +6,7 @@ from dense import apply_only, as_mat, as_vec, gathered
 from petsc4py import PETSc
 
 from petsc_ipm.linalg.entries import has_entries, to_aij
+from petsc_ipm.linalg.matrices import lazy_sum
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(2, 60, 60)) * (RNG.random((2, 60, 60)) < 0.08)
@@ -27,6 +28,7 @@ CHANGES = {
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("kind", LAZY)
 @pytest.mark.parallel([1, 3])
+@pytest.mark.recent_petsc
 def test_lazy_matrix_is_read_as_it_acts(kind, change):
     (mat, dense), (lazily, in_full) = LAZY[kind](), CHANGES[change]
     lazily(mat, as_vec(D, mat.createVecLeft()))
@@ -38,4 +40,4 @@ def test_lazy_matrix_is_read_as_it_acts(kind, change):
 def test_wrapper_of_a_matrix_that_can_only_be_applied_has_no_entries():
     shell = apply_only(as_mat(X))
     assert not has_entries(PETSc.Mat().createTranspose(shell))
-    assert not has_entries(PETSc.Mat().createComposite([as_mat(Y), shell]))
+    assert not has_entries(lazy_sum([as_mat(Y), shell]))

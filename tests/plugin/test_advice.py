@@ -104,13 +104,11 @@ def test_more_steps_for_the_ksp_are_asked_of_the_ksp():
 
 @pytest.mark.parametrize("has_fields", [False, True])
 @pytest.mark.parallel([1, 3])
-def test_multipliers_can_be_named_in_the_way_that_the_refusal_says(has_fields):
+def test_multipliers_can_be_named_in_the_way_that_the_warning_says(has_fields):
     saddle = Saddle.random(1)
     blocks = [[saddle.A, saddle.B.T], [saddle.B, 1e3 * np.eye(5)]]
     K, order = nest(blocks) if has_fields else (as_mat(np.block(blocks)), np.arange(19))
-    with refuses(
-        r"name its multipliers with -\w+multiplier_fields\.$" if has_fields else r"with setMultiplierIS\(\)\.$"
-    ):
+    with warns(r"name its multipliers with -\w+multiplier_fields\.$" if has_fields else r"with setMultiplierIS\(\)\.$"):
         Solver(K)(saddle.b)
     solver = Solver(K, {"pc_ipm_multiplier_fields": 1} if has_fields else {})
     if not has_fields:
@@ -155,5 +153,5 @@ def test_u_is_made_unique_in_either_way_that_the_failure_says(remedy):
 def test_lack_of_memory_is_not_called_a_singular_matrix():
     saddle = Saddle.random(4, n=900, m=10)
     solver = Solver(saddle.K, {"ipm_mat_mumps_icntl_23": 1})  # one megabyte
-    with warns(r"failed in its set-up \(MUMPS error -\d+\)\.$"):
+    with warns(r"failed in its set-up \(MUMPS error -\d+\), for want of memory\.$"):
         solver(saddle.b)

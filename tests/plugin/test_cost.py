@@ -166,6 +166,7 @@ def test_dense_row_gets_an_ordering_that_sets_it_aside():
 
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("options", [{}, {"ipm_mat_mumps_icntl_14": 50}], ids=str)
+@pytest.mark.suitesparse
 def test_long_chain_gets_cholmod_on_one_rank_unless_mumps_was_tuned(options):
     B = sparse.diags([1.0, -1], [0, 1], (6000, 6001))
     K, b = saddle_matrix(sparse.diags(2 + np.cos(np.arange(6001))), B), np.cos(np.arange(12001) ** 2.0)
@@ -216,6 +217,7 @@ def test_columns_share_their_steps(route, transposed):
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.recent_petsc
 def test_each_column_is_judged_alone():
     K, exact = wide(is_enclosed=True), np.random.default_rng(0).normal(size=(432, 4)) * [1, 0, 1, 1]
     (columns := K @ exact)[288:, 2] += 1e-5

@@ -10,9 +10,9 @@ from grids import distributed, grid
 from petsc4py import PETSc
 
 from petsc_ipm.errors import SolveFailure, Trouble
-from petsc_ipm.machine import has_single_precision, memory_at_hand
+from petsc_ipm.memory import memory_at_hand
 from petsc_ipm.options import InnerOptions
-from petsc_ipm.preconditioners.factorisation import Factorisation
+from petsc_ipm.preconditioners.factorisation import Factorisation, has_single_precision
 from petsc_ipm.preconditioners.ordering import Ordering
 from petsc_ipm.system import sizes
 
@@ -178,7 +178,11 @@ def test_mumps_says_whether_its_factors_fit_before_it_makes_them():
 def test_all_ranks_agree_on_the_machine():
     comm = PETSc.COMM_WORLD.tompi4py()
     with open("/proc/meminfo") as file:
-        totals = [1024 * int(line.split()[1]) for line in file if line.startswith(("MemTotal", "SwapTotal"))]
+        totals = [1024 * int(line.split()[1]) for line in file if line.startswith("MemTotal")]
     (memory,) = set(comm.allgather(memory_at_hand(comm)))
     assert 1e8 < memory < sum(totals)
+
+
+@pytest.mark.recent_petsc
+def test_mumps_can_factor_in_single_precision():
     assert has_single_precision()

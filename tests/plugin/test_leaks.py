@@ -5,7 +5,7 @@ import pytest
 from awkward import staggered, tridiagonal
 from dense import KSP, PC, Solver, as_mat
 
-from petsc_ipm.machine import memory_in_use
+from petsc_ipm.memory import memory_in_use
 
 CASES = {
     "penalty": (PC, {}, False),

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.recent_petsc
 def test_lazy_blocks_are_solved_as_they_act():
     saddle, weights = Saddle.random(0, "coercive"), np.linspace(1, 9, 14)
     A, gradient = (PETSc.Mat().createTranspose(as_mat(block)) for block in (saddle.A, saddle.B))

@@ -104,6 +104,7 @@ def test_system_solved_is_the_one_now_set(base):
 @pytest.mark.parametrize("base", [PC, PC | {"ksp_matsolve_batch_size": 2}, PC | {"ksp_type": "gmres"}, KSP], ids=str)
 @pytest.mark.parametrize("bad", [0, 1, 2])
 @pytest.mark.parallel([1, 3])
+@pytest.mark.recent_petsc
 def test_matsolve_fails_if_any_column_does(bad, base):
     solver, columns = Solver(RING, base=base), np.column_stack(3 * [BALANCED])
 

@@ -75,7 +75,7 @@ def test_singular_matrix_offers_the_repairs_that_the_options_leave(given, repair
     [
         ("definite", {}, "cholesky", "no"),
         ("coercive", {}, "lu", "no"),
-        ("definite", {"pc_factor_mat_solver_type": "umfpack"}, "lu", ""),
+        pytest.param("definite", {"pc_factor_mat_solver_type": "umfpack"}, "lu", "", marks=pytest.mark.suitesparse),
     ],
 )
 def test_factorisation_suits_the_operator(kind, inner, method, pivots):

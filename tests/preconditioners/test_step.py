@@ -6,6 +6,7 @@ from dense import Saddle, relative
 
 from petsc_ipm.iteration import drivers
 from petsc_ipm.iteration.krylov import Krylov
+from petsc_ipm.linalg.arrays import zeros
 from petsc_ipm.preconditioners.step import Step
 
 
@@ -25,7 +26,7 @@ def step_on(saddle, lam, rho, error=0.0, transposed=False):
 @pytest.mark.parametrize(("lam", "rho"), [(2.0, 2.0), (2.0, 0.5), (0.0, 0.05)])
 def test_repeating_the_step_gives_the_papers_iterates(lam, rho):
     saddle = Saddle.random(0, "coercive")
-    step, x = step_on(saddle, lam, rho), np.zeros(19)
+    step, x = step_on(saddle, lam, rho), zeros(19)
     for iterate in saddle.iterates(rho, lam, 4):
         x += step(saddle.b - saddle.K @ x)
         assert relative(x, np.concatenate(iterate)) < 1e-12
@@ -66,7 +67,7 @@ def until(reduction, system, max_it=100):
 
 
 def test_flexible_driver_converges_on_a_step_that_is_inexact_and_never_the_same():
-    saddle, x = Saddle.random(4, n=60, m=20), np.zeros(80)
+    saddle, x = Saddle.random(4, n=60, m=20), zeros(80)
     step = step_on(saddle, 10.0, 10.0, error=0.2)
     cycle = drivers.flexible(step, saddle.K.dot, step.system.balance, saddle.b, x, until(1e-11, step.system))
     assert relative(x, np.linalg.solve(saddle.K, saddle.b)) < 1e-9
@@ -74,7 +75,7 @@ def test_flexible_driver_converges_on_a_step_that_is_inexact_and_never_the_same(
 
 
 def test_flexible_driver_minimises_the_weighted_residual():
-    saddle, x = Saddle.random(5), np.zeros(19)
+    saddle, x = Saddle.random(5), zeros(19)
     step, weights = step_on(saddle, 1.0, 1.0), np.linspace(1, 50, 19)
     drivers.flexible(step, saddle.K.dot, weights, saddle.b, x, until(0, step.system, max_it=2))
     space = np.column_stack([first := step(saddle.b), step(saddle.K @ first)])
@@ -82,7 +83,7 @@ def test_flexible_driver_minimises_the_weighted_residual():
     assert relative(x, space @ best) < 1e-10
 
 
-@pytest.mark.parametrize("method", ["cg", "gmres"])
+@pytest.mark.parametrize("method", [pytest.param("cg", marks=pytest.mark.recent_petsc), "gmres"])
 @pytest.mark.parametrize(("lam", "rho"), [(0.3, 0.3), (0.0, 0.1)])
 def test_krylov_method_on_the_multiplier_finds_the_papers_eigenvalues(method, lam, rho):
     saddle = Saddle.random(6)

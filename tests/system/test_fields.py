@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from awkward import staggered, tridiagonal
-from dense import Solver, as_mat, nest, refuses, relative, whole
+from dense import Solver, as_mat, nest, relative, warns, whole
 
 from petsc_ipm.options import Options
 from petsc_ipm.system.fields import known_fields, multiplier_rows
@@ -82,8 +82,9 @@ def test_unequal_blocks_with_a_singular_stabilisation(nested, defect, transposed
 @pytest.mark.parallel([1, 3])
 def test_definite_matrix_is_no_saddle_in_any_units():
     rows, columns = 10 ** np.random.default_rng(2).uniform(-6, 6, (2, 50))
-    with refuses("not a saddle point system"):
-        Solver(rows[:, None] * A * columns)(np.ones(50))
+    with warns("No multipliers were found"):
+        x = Solver(rows[:, None] * A * columns)(rows)
+    assert relative(columns * x, np.linalg.solve(A, np.ones(50))) < 1e-9
 
 
 @pytest.mark.parametrize("buoyancy", [1e-3, 10.0])
