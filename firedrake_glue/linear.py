@@ -1,6 +1,6 @@
 """How constants and continuous piecewise linear functions lie in an element, from its basis on the reference cell."""
 
-from functools import cached_property
+from contextlib import suppress
 
 import firedrake as fd
 import numpy as np
@@ -22,13 +22,13 @@ class _Basis:
     def __init__(self, V: fd.FunctionSpace) -> None:
         self.finat = getattr(V.finat_element, "base_element", V.finat_element)
         has_table = not isinstance(self.finat, PhysicallyMappedElement) and V.ufl_element().family() not in NO_BASIS
-        self.mapping = self.finat.mapping if has_table else None
-
-    @cached_property
-    def rule(self) -> tuple[Array, Array]:
-        degree = 2 * int(np.max(self.finat.degree)) + 2
-        rule = create_quadrature(self.finat.complex, degree)
-        return rule.get_points(), rule.get_weights()
+        self.mapping = None  # unless the basis can be tabulated
+        with suppress(NotImplementedError, TypeError, ValueError):  # FIAT has no one error for what it lacks.
+            if has_table:
+                rule = create_quadrature(self.finat.complex, 2 * int(np.max(self.finat.degree)) + 2)
+                self.rule: tuple[Array, Array] = rule.get_points(), rule.get_weights()
+                self.values, self.derivatives = self.at(self.rule[0])
+                self.mapping = self.finat.mapping
 
     def at(self, points: Array) -> tuple[Array, list[Array]]:
         """Return the values and the derivatives, with a row for each function and the points last."""
@@ -42,7 +42,7 @@ class _Basis:
 
     def fit(self, values: Array) -> Array | None:
         """Return the coefficients of functions with these values at the rule's points, if the element holds them."""
-        table = self.at(self.rule[0])[0]
+        table = self.values
         coefficients = np.linalg.lstsq(table.T, values.T, rcond=None)[0]
         is_exact = np.abs(coefficients.T @ table - values).max() < EXACT
         return coefficients * (np.abs(coefficients) > EXACT) if is_exact else None
@@ -88,7 +88,7 @@ def linear_space(V: fd.FunctionSpace) -> LinearFunctions | None:
         embedding = basis.fit(hats)
         return None if embedding is None else LinearFunctions(P1, embedding, None, is_split)
     # By Gauss's theorem, the flux of each hat function times each basis function.
-    values, derivatives = basis.at(points)
+    values, derivatives = basis.values, basis.derivatives
     fluxes = np.einsum("inip,vp,p->nv", derivatives, hats, weights)
     fluxes += np.einsum("nip,ivp,p->nv", values, slopes, weights)
     outward = np.zeros(len(values))

@@ -30,7 +30,7 @@ _LOCAL_SIZES = (
     "PALS_LOCAL_SIZE",
     "SLURM_STEP_TASKS_PER_NODE",
 )
-_PETSC_ERR_MEM = 55
+_PETSC_ERR_MEM, _MUMPS_IN_SOLVE = 55, "INFOG(1)=-13"
 
 
 def _number(path: Path, label: str = "") -> float | None:
@@ -94,9 +94,10 @@ def vectors_at_hand(K: PETSc.Mat) -> float:
     return memory_at_hand(K.comm.tompi4py()) / (SCALAR.itemsize * K.getSize()[0])
 
 
-def _is_shortage(error: BaseException | None) -> bool:
+def is_shortage(error: BaseException | None) -> bool:
+    """Return whether an exception comes from an allocation that failed."""
     if isinstance(error, PETSc.Error):
-        return error.ierr == _PETSC_ERR_MEM or _is_shortage(error.__cause__)
+        return error.ierr == _PETSC_ERR_MEM or _MUMPS_IN_SOLVE in str(error) or is_shortage(error.__cause__)
     return isinstance(error, MemoryError)
 
 
@@ -109,7 +110,7 @@ def heeding_memory(comm: MPI.Comm, is_final: bool = False) -> Iterator[None]:
     try:
         yield
     except (MemoryError, PETSc.Error) as error:
-        if not _is_shortage(error):
+        if not is_shortage(error):
             raise
         message = f"Out of memory: an allocation failed with {memory_in_use() / 1e9:.3g} GB in use. Use more nodes."
         if comm.size > 1:

@@ -12,6 +12,7 @@ from petsc_ipm.control.holdings import Holdings, Operators
 from petsc_ipm.control.lagging import Lagging
 from petsc_ipm.control.ranking import Ranking
 from petsc_ipm.control.rule import Attempt, Choice, Legacy, next_plan
+from petsc_ipm.convergence.causes import ONE_OF_MANY
 from petsc_ipm.errors import PC_FAILED, IPMError, Reason, SolveFailure, Trouble
 from petsc_ipm.iteration.result import Request, Result, Terms
 from petsc_ipm.iteration.solve import Solve
@@ -155,10 +156,11 @@ class Controller:
             pc.decide("preconditioner", str(plan.candidate), why)
         self._totals.factorisations += 1
         held.set_up(pc, system, plan)
-        # Only the penalty's set-up can show that u is unique.
+        # Only the penalty's set-up can show that u is unique, or with a sure split and scaling that it is not.
         has_shown = held.is_ready or any(each.steps and each.plan.grade is Grade.EXACT for each in tried)
-        if pc.is_singular and not has_shown and system.split_is_sure:
+        if pc.is_singular and not has_shown and system.split_is_sure and system.is_well_scaled:
             raise SolveFailure(PC_FAILED, "The whole system is singular.")
+        pc.caveat = ONE_OF_MANY if pc.is_singular and not has_shown else None
         if pc.is_singular and any(each.is_left_for_lu for each in self._left + tried):
             raise SolveFailure(PC_FAILED, "The multiplier is not unique, and only the penalty keeps it in DV.")
         if not is_fallback:

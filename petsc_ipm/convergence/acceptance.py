@@ -19,8 +19,9 @@ class Acceptance:
     own units, either may be the wrong one. Steps then go on until no allowance is needed, or they gain no more.
     """
 
-    def __init__(self, tolerance: float, is_exact: bool, is_well_scaled: bool) -> None:
-        self._tolerance, self._is_exact, self._is_well_scaled = tolerance, is_exact, is_well_scaled
+    def __init__(self, tolerance: float, is_exact: bool, is_well_scaled: bool, is_lu: bool = False) -> None:
+        self._shows_slow_modes = is_exact and not is_lu  # LU has none, and inexact steps move every row.
+        self._tolerance, self._is_well_scaled = tolerance, is_well_scaled
         self._aim = DIRECT_ERROR if is_exact and tolerance == LEAST_BACKWARD_ERROR else tolerance
         self._last: BackwardError | None = None
         self.stalls, self.has_doubts = 0, False  # the doubts are about the answer accepted
@@ -38,7 +39,7 @@ class Acceptance:
             return found.plain <= self._tolerance or not is_early
         if found.plain <= self._tolerance:
             return is_last or (before is not None and found.plain > WORTH_A_STEP * before.plain)
-        return (has_stalled or is_last) and (found.unsettled <= MOST_UNSETTLED or not self._is_exact)
+        return (has_stalled or is_last) and (found.unsettled <= MOST_UNSETTLED or not self._shows_slow_modes)
 
     def objection(self, found: BackwardError) -> float:
         """Return the figure for which an iterate was not accepted."""

@@ -11,6 +11,10 @@ SLOW_RATE = 0.05  # a step that gains less than this factor is slower than GMRES
 GROWING_RATE = 1.01  # a rate above this is divergence, and not a stall
 GROWN_RESIDUAL = 10  # relative to the data: a nearly singular constraint stalls the iteration, and cannot explain this
 NOTABLE_RESIDUAL = 1e-8  # rounding that stops a solve above this is worth a warning even with the default tolerance
+ONE_OF_MANY = (
+    "The system is singular, so this is one of its solutions. If more than the multipliers may vary, add boundary "
+    "conditions or attach the null space."
+)
 STUCK_CYCLES = (
     "Multigrid leaves a constraint residual that does not fall. The matrix is so badly scaled that it cannot tell "
     "incompatible data from slow modes."

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import Reason, SolveFailure
 from petsc_ipm.linalg.arrays import Action, Array, norm, values
+from petsc_ipm.memory import is_shortage
 from petsc_ipm.options import overridden
 
 
@@ -97,6 +98,10 @@ class Krylov(NamedTuple):
             if failures:
                 raise failures.pop(0)
             return Cycle([each / norms[0] for each in norms], *spectra)
+        except PETSc.Error as error:
+            if is_shortage(error):  # It now holds half a set of vectors, which PETSc would crash on freeing.
+                ksp.incRef()
+            raise
         finally:
             for petsc_object in ksp, mat, z, rhs, built:
                 petsc_object.destroy()

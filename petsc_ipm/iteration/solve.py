@@ -109,6 +109,7 @@ class Solve:
         """Note what the user should know of an answer, and whether a better preconditioner should confirm it."""
         system, result, found, grade = self._system, self._result, stage.found, self._pc.plan.grade
         test, now, has_doubts = stage.test, stage.now, stage.steering.acceptance.has_doubts
+        result.warnings += filter(None, [self._pc.caveat])
         if grade is not Grade.DIRECT:
             result.is_nearly_singular = bool(nearly_singular(test, now))
             result.lasting_warning = singular_mesh(system.nearest_singular())

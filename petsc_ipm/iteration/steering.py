@@ -84,7 +84,8 @@ class Steering:
         room: Callable[[], float] = lambda: inf,
     ) -> None:
         self._traits, self._options, self._test, self._budget, self._room = traits, options, test, budget, room
-        self.acceptance = Acceptance(test.backward_tolerance, not traits.inexactness, test.is_well_scaled)
+        is_lu = traits.grade is Grade.DIRECT
+        self.acceptance = Acceptance(test.backward_tolerance, not traits.inexactness, test.is_well_scaled, is_lu)
         self.decisions: list[str] = []
         if traits.inf_sup:
             test.inf_sup, test.rate = traits.inf_sup, 1 / (1 + traits.rho * traits.inf_sup**2)
@@ -170,7 +171,7 @@ class Steering:
 
     @property
     def _repairs(self) -> tuple[Repair, ...]:
-        return (LARGER_RHO._replace(rho_factor=self._rise),) if self._rise else ()
+        return (LARGER_RHO._replace(rho_factor=self._rise),) if self._rise else self._traits.repairs
 
     def _choose(self, before: Residuals | None, now: Residuals, rate: float | None, solves: int) -> tuple[Move, str]:
         """Return the driver or, if plain steps are slow or the user wants a Krylov method, the first fitting remedy."""

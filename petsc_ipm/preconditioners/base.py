@@ -80,6 +80,7 @@ class Traits(NamedTuple):
     is_linear: bool = True  # whether it is known to hold no Krylov method
     headroom: float = 0.0  # the factor by which ρ could rise before its digits run out
     inf_sup: float | None = None  # if its set-up has shown that, as its steps are too few to
+    repairs: tuple[Repair, ...] = ()  # that might help if its steps stall, besides a larger ρ
 
 
 class Preconditioner(ABC):
@@ -93,6 +94,7 @@ class Preconditioner(ABC):
     error = inf  # of its inner solver, if `build` has measured it
     rebuild_steps = 0.0  # what `build` costs, in steps, if it is dear enough to serve later operators too
     is_singular = False  # whether it holds some unknowns at zero, and so hides that K is singular
+    caveat: str | None = None  # a warning that is due with each of its answers
 
     def __init__(self, options: Options, inner: InnerOptions) -> None:
         self.options, self.inner_options = options, inner

@@ -34,6 +34,7 @@ MORE_KERNELS = 3e8  # for multigrid to load, whatever the size
 FACTOR_BYTES, ASSEMBLY_BYTES, EQUILIBRATION_BYTES = 11, 20, 80
 # For an entry of K: the monolithic smoother's copy, its factors and the coarser levels; and the share that must fit.
 MONOLITHIC_BYTES, LEAN = {2: 90, 3: 42}, 0.8
+AGGREGATION_BYTES = 30  # for an entry of K: less than any solve by algebraic multigrid has taken
 WORDS = SCALAR.itemsize // 8  # a complex number takes twice the bytes and the traffic, and four times the flops
 UNSURE = 3  # the factor by which the estimate of the factor's entries may be wrong
 
@@ -87,7 +88,8 @@ def of_cycles(sizes: Sizes, graph: Graph, cycles: float, is_algebraic: bool = Fa
     entry = WIDE_CYCLE_ENTRY if not is_algebraic and sizes.linear_rows < SMALL_SHARE * graph.rows else CYCLE_ENTRY
     set_up = MORE_KERNELS + AGGREGATION * sizes.augmented.entries * is_algebraic
     cycle = entry * graph.entries + CYCLE_ROW * sizes.augmented.rows
-    return Cost(set_up, cycle, cycles * (1 if sizes.symmetric else CONVECTION))
+    memory = WORDS * AGGREGATION_BYTES * sizes.whole.entries * is_algebraic
+    return Cost(set_up, cycle, cycles * (1 if sizes.symmetric else CONVECTION), memory, memory)
 
 
 def of_monolithic(sizes: Sizes) -> Cost:

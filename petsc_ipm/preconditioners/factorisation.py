@@ -14,10 +14,9 @@ from petsc_ipm.errors import PC_FAILED, SolveFailure, Trouble, quiet_errors
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import IS_COMPLEX, Array, anywhere, fill_zeros
 from petsc_ipm.linalg.library import call
-from petsc_ipm.memory import memory_of_first_rank
 from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.preconditioners.inner import InnerSolver
-from petsc_ipm.preconditioners.ordering import Ordering, ordering
+from petsc_ipm.preconditioners.ordering import Ordering, has_room_to_dissect, ordering
 from petsc_ipm.system.interface import Operator
 
 # MUMPS's numbers: controls, their values, and the errors that more workspace cures.
@@ -33,7 +32,6 @@ _ZERO_PIVOTS = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedRe
 NULL_PIVOT, HELD_PIVOT = 1e-13, 1e150  # a pivot that rounding explains, and the one that replaces it
 STABLE = 0.01  # MUMPS's own threshold for a pivot
 DISSECTION_GAIN = 0.7  # nested dissection's flops and entries over AMF's, in 3D at the sizes where multigrid is close
-PORD_ENTRY, PORD_ROW = 40, 400  # bytes that suffice for it, as it calls exit() if an allocation fails
 USUAL_FILL = 5  # of factors over their matrix, for a package that does not tell
 
 
@@ -59,7 +57,7 @@ class Factorisation(InnerSolver):
     def __init__(
         self, matrix: PETSc.Mat, options: InnerOptions, method: str, ordering: Ordering, host: Operator | None = None
     ) -> None:
-        self.method, self.ordering = method, ordering
+        self.method, self.ordering, self.null_pivot = method, ordering, NULL_PIVOT
         self._settings: dict[str, object] = {"pc_precision": "single"} if options.single else {}
         super().__init__(matrix, options, host)
 
@@ -110,23 +108,26 @@ class Factorisation(InnerSolver):
         """Settle MUMPS's pivoting and ordering, and fail unless it expects the factors to fit in so many bytes."""
         given = PETSc.Options(self.options.prefix).hasName
         if threshold is None:
-            self._tune({_FIND_NULL_PIVOTS: 1}, {_NULL_PIVOT_THRESHOLD: NULL_PIVOT, _NULL_PIVOT_VALUE: HELD_PIVOT})
+            thresholds = {_NULL_PIVOT_THRESHOLD: self.null_pivot, _NULL_PIVOT_VALUE: HELD_PIVOT}
+            self._tune({_FIND_NULL_PIVOTS: int(self.null_pivot > 0)}, thresholds)
+            if self.null_pivot > NULL_PIVOT:  # A scaling from a matching can make a null pivot as large as any.
+                self._tune(_AS_IT_IS | {_SCALING: 8}, {})
         elif not (given("mat_mumps_cntl_1") or given("mat_mumps_icntl_8")):
             self._tune({_SCALING: 7} if threshold == STABLE else _AS_IT_IS, {_PIVOT_THRESHOLD: threshold})
         if self.ordering.most_flops == most_bytes == inf:
             return None
         found = self.analyse()
-        if found.flops > self.ordering.most_flops and not given(f"mat_mumps_icntl_{_ORDERING}") and self._can_dissect():
+        if (
+            found.flops > self.ordering.most_flops
+            and not given(f"mat_mumps_icntl_{_ORDERING}")
+            and has_room_to_dissect(self.matrix)
+        ):
             self.ordering = Ordering("PORD", f"minimum degree leaves {found.flops:.0e} flops")
             self._renew()
             return self._plan(threshold, most_bytes)
         if found.bytes > most_bytes:
             seen = f"MUMPS needs {found.bytes / 1e9:.2g} GB for the factors, and {most_bytes / 1e9:.2g} GB is at hand."
             raise SolveFailure(PC_FAILED, seen, Trouble.NO_MEMORY)
-
-    def _can_dissect(self) -> bool:
-        needed = PORD_ENTRY * self.matrix.getInfo()["nz_used"] + PORD_ROW * self.matrix.getSize()[0]
-        return needed <= memory_of_first_rank(self._comm)
 
     def factor(
         self,
@@ -139,7 +140,7 @@ class Factorisation(InnerSolver):
         """Factor the matrix for the values that it has just been given, after scaling its rows and columns.
 
         A pivot below `threshold` times its column is put off. With None, MUMPS scales and pivots as it sees fit, and
-        holds the unknown of a null pivot at zero.
+        holds the unknown of one below `null_pivot` at zero.
         """
         self._prepare(symmetric, kernel)
         self._scaling, prefix = 1.0 if scaling is None else scaling, self.options.prefix

@@ -1,14 +1,14 @@
-"""The direct fallback: LU of K itself. That needs no equilibration, but a unique p."""
+"""The direct fallback: LU of K itself. That needs no equilibration, but does not keep p in DV."""
 
 from math import inf
 
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.errors import PC_FAILED, SolveFailure
+from petsc_ipm.errors import MORE_NULL_PIVOTS, NO_NULL_PIVOTS, PC_FAILED, SolveFailure
 from petsc_ipm.linalg.arrays import Array, largest, probe, zeros
 from petsc_ipm.preconditioners import costs
-from petsc_ipm.preconditioners.base import Grade, Plan, Preconditioner
+from petsc_ipm.preconditioners.base import Grade, Plan, Preconditioner, Traits
 from petsc_ipm.preconditioners.factorisation import Factorisation
 from petsc_ipm.preconditioners.ordering import ordering
 from petsc_ipm.system.algebraic import AlgebraicSystem
@@ -18,6 +18,7 @@ from petsc_ipm.system.source import Source
 
 HELD = 1e-60  # a response below this is that of an unknown which the factorisation holds at zero
 SETTLED = 3e-2  # the most that a third step of refinement may change an unknown
+WIDER = 1e3  # the factor on the bound for a null pivot, where rounding has grown beyond the usual one
 TROUBLED = 2.5  # the factor on its set-up: a system that needs it is poorly scaled, and puts many pivots off
 
 
@@ -52,6 +53,7 @@ class LU(Preconditioner):
             matrix = system.unscaled()
         self.destroy()
         self.inner = Factorisation(matrix, options, "lu", ordering(matrix))
+        self.inner.null_pivot *= 0 if self.plan.has(NO_NULL_PIVOTS) else WIDER if self.plan.repairs else 1
         with PETSc.Log.Event("IPMFactor"):
             self.inner.factor(False, [system.join(z, 0) for z in system.kernel], None, most_bytes=self.most_bytes)
         with PETSc.Log.Event("IPMVerify"):
@@ -59,7 +61,12 @@ class LU(Preconditioner):
             # In a poor scaling, the equilibration may be further from the truth than the user's own units.
             units = [1 / np.abs(system.row_scale)] * (not system.is_well_scaled) + [system.equilibration]
             if not any(self._third_step(weights) <= SETTLED for weights in units):
-                raise SolveFailure(PC_FAILED, "The whole system is singular to working precision.")
+                repairs = (MORE_NULL_PIVOTS,) * (options.by_mumps and not self.plan.repairs)
+                raise SolveFailure(PC_FAILED, "The whole system is singular to working precision.", repairs=repairs)
+
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(repairs=(NO_NULL_PIVOTS,) * (self.is_singular and not self.plan.repairs))
 
     def apply(self, r: Array, transposed: bool) -> Array:
         rows = self.system.row_scale

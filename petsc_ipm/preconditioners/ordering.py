@@ -7,12 +7,14 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices
+from petsc_ipm.memory import memory_of_first_rank
 from petsc_ipm.options import InnerOptions, has_package
 
 LARGE, FULL = 5000, 0.1  # rows, and a density: PORD aborts on a nearly full matrix, which a small one may be
 # The flops for each row from which PORD saves what it costs. Short rows have few twins to merge, which slows it.
 DISSECTION_FLOPS, SHORT_DISSECTION_FLOPS = 1e5, 2.5e5
 DENSE_ROW = 10  # times the root of the rows, as in Amestoy, Davis and Duff's AMD: other orderings take quadratic time
+DISSECTION_ENTRY, DISSECTION_ROW = 40, 400  # bytes: twice what MUMPS's analysis takes with PORD
 SHORT_ROWS = 8  # entries: MUMPS's fronts are then so small that its solves take four to ten times as long as CHOLMOD's
 
 
@@ -39,6 +41,12 @@ def ordering(matrix: PETSc.Mat) -> Ordering:
             return Ordering("QAMD", f"one of the matrix's {rows} rows has {longest:.0f} entries")
     price = SHORT_DISSECTION_FLOPS if length < 2 * SHORT_ROWS else DISSECTION_FLOPS
     return Ordering("AMF", "nested dissection would cost more than it saves", price * rows)
+
+
+def has_room_to_dissect(matrix: PETSc.Mat) -> bool:
+    """Return whether the first rank has the memory for it. PORD ends the program if an allocation fails."""
+    needed = DISSECTION_ENTRY * matrix.getInfo()["nz_used"] + DISSECTION_ROW * matrix.getSize()[0]
+    return needed <= memory_of_first_rank(matrix.comm.tompi4py())
 
 
 def for_definite(matrix: PETSc.Mat, options: InnerOptions) -> InnerOptions:

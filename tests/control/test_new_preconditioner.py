@@ -97,6 +97,7 @@ def no_room_for_factors(monkeypatch):
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.recent_petsc
 def test_it_is_resumed_from_its_iterate_if_factors_do_not_fit(no_room_for_factors):
     K, b = flow(mass=0)
     solver, norms = Solver(K, base=KSP), []

@@ -180,6 +180,10 @@ CASES = {
     "mini": (mini, ALGEBRAIC),
     "RT": (lambda: flux_and_potential(square(), ("RT", 2), ("DG", 1)), FORM),
     "quadrilaterals": (lambda: flux_and_potential(square(quadrilateral=True), ("RTCF", 2), ("DQ", 1)), FORM),
+    "one periodic layer, whose cells hold an unknown twice": (
+        lambda: flux_and_potential(ExtrudedMesh(UnitIntervalMesh(3), 1, periodic=True), ("RTCF", 2), ("DQ", 1)),
+        FORM,
+    ),
     "extruded": (lambda: flux_and_potential(ExtrudedMesh(UnitIntervalMesh(3), 3), ("RTCF", 2), ("DQ", 1)), FORM),
     "curved": (curved, ALGEBRAIC),
     "periodic": (periodic, FORM),

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 from dense import as_mat, gathered, local, refuses, relative, whole
+from grids import distributed
+from scipy import sparse
 
 from petsc_ipm.linalg.gram import BlockGram, FactoredGram, gram_from_matrix
 
@@ -40,3 +42,12 @@ def test_inverse_of_blocks_in_any_order():
 def test_indefinite_matrix_is_refused():
     with refuses("positive definite"):
         gram_from_matrix(as_mat(CHAIN - 3 * np.eye(600)))
+
+
+@pytest.mark.parallel([1, 3])
+def test_negative_pivot_in_the_last_front_is_seen():
+    # A Laplacian in a cube, shifted just past its lowest eigenvalue. ScaLAPACK would take that front.
+    line = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (28, 28))
+    shift = 1.1 * 6 * (1 - np.cos(np.pi / 29)) * sparse.eye(28**3)
+    with refuses("positive definite"):
+        FactoredGram(distributed(sparse.kronsum(sparse.kronsum(line, line), line) - shift))

@@ -118,6 +118,7 @@ def test_singular_a_needs_no_second_factorisation():
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.recent_petsc
 def test_single_precision_from_a_matrix_keeps_the_null_constant_out_of_p(dear_factors):
     K, answers = wide(is_enclosed=True), []
     b = K @ np.cos(np.arange(432) ** 2.0)
@@ -203,7 +204,7 @@ def solved_at_once(solver, columns, transposed=False):
     return whole(X.getDenseArray()), sum(single), block
 
 
-@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("transposed", [False, pytest.param(True, marks=pytest.mark.recent_petsc)])
 @pytest.mark.parametrize("route", ["penalty", "shifted"])
 @pytest.mark.parallel([1, 3])
 def test_columns_share_their_steps(route, transposed):

@@ -117,7 +117,9 @@ def test_lambda_zero_solves_any_system_with_an_invertible_a(kind, transposed, ba
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("acceleration", ["none", "cg", "gmres", "fgmres"])
+@pytest.mark.parametrize(
+    "acceleration", ["none", pytest.param("cg", marks=pytest.mark.recent_petsc), "gmres", "fgmres"]
+)
 def test_lambda_zero_runs_under_every_driver(acceleration):
     saddle = Saddle.random(6)
     sigma = saddle.singular_values()

@@ -130,7 +130,7 @@ def test_unknown_with_no_stiffness_of_its_own():
 
 def supplied(saddle):
     solver = Solver(apply_only(as_mat(saddle.K)), ITERATIVE)
-    solver.plugin.setMultiplierIS(PETSc.IS().createStride(5, 14))
+    solver.plugin.setMultiplierIS(PETSc.IS().createStride(5, 14, 1))
     solver.plugin.setPenaltyOperator(as_mat(saddle.A), as_mat(saddle.B.T @ saddle.B))
     return solver
 

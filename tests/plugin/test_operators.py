@@ -8,6 +8,8 @@ import pytest
 from dense import KSP, PC, Saddle, Solver, apply_only, as_mat, as_vec, gathered, local, nest, relative, view_of, warns
 from petsc4py import PETSc
 
+from petsc_ipm.linalg.library import Database
+
 
 @pytest.mark.parallel([1, 3])
 @pytest.mark.recent_petsc
@@ -49,6 +51,7 @@ def newton(K, load, parameters, exact_jacobian=True):
     snes.setFunction(residual, f)
     snes.setJacobian(jacobian, mat)
     options = petsctools.OptionsManager(parameters, None)
+    options.options_object = Database()
     options.set_from_options(snes)
     with options.inserted_options():
         snes.solve(None, x)

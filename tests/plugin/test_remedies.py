@@ -113,13 +113,19 @@ NEEDED = {
 }
 
 
-@pytest.mark.parametrize("remedy", NEEDED)
+# These two turn on the aggregates that GAMG happens to form.
+ON_GAMG = "only a stuck constraint calls the first stage", "a mass term may exceed the least eigenvalue"
+
+
+@pytest.mark.parametrize(
+    "remedy", [pytest.param(name, marks=[pytest.mark.recent_petsc] * (name in ON_GAMG)) for name in NEEDED]
+)
 def test_case_that_needs_a_remedy_gets_it(remedy):
     family, seed, worst = NEEDED[remedy]
     assert steered.outcome(family, seed) <= worst
 
 
-@pytest.mark.parametrize("seed", [501, 1679, 3665, 6405, 6514, 7696, 8098, 8732])
+@pytest.mark.parametrize("seed", [501, 1679, 3665, 6405, 6514, 7696, 8098, 8732, 385, 3039, 5088, 5946, 8868, 9240])
 def test_awkward_system_that_needs_the_last_digits_or_lu_is_solved(seed):
     assert Awkward.draw(seed).error() < 1e-6
 

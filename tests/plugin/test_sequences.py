@@ -252,7 +252,7 @@ def test_failures_on_old_factors_are_reported_and_leave_no_trace():
     "inner",
     [
         {"ipm_pc_factor_mat_solver_type": "petsc"},
-        {"ipm_pc_factor_mat_solver_type": "umfpack"},
+        pytest.param({"ipm_pc_factor_mat_solver_type": "umfpack"}, marks=pytest.mark.suitesparse),
         {"ipm_pc_precision": "single"},
     ],
     ids=str,

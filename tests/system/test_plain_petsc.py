@@ -54,7 +54,7 @@ def test_fields_of_a_dm(options, tmp_path):
     K = saddle.K[order][:, order]
     solver = Solver(as_mat(K, 2 * [dm.createGlobalVec().getLocalSize()]), options)
     solver.ksp.setDM(dm)
-    solver.ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
+    solver.ksp.setDMActive(*[PETSc.KSP.DMActive.ALL] if hasattr(PETSc.KSP, "DMActive") else [], False)
     assert error(solver, K, saddle.b) < 1e-9
 
 
