@@ -2,8 +2,10 @@
 RUN := $(CURDIR)/scripts/run
 CLIENT := $(CURDIR)/scripts/run-client
 PRESET ?= direct
+# The tests that need no Firedrake.
+CORE := $(addprefix tests/,linalg system preconditioners convergence iteration control plugin command)
 
-.PHONY: demo test quick lint paper bench bench-all check-install check-clients
+.PHONY: demo test quick lint paper bench bench-all check-install check-clients check-builds
 
 demo:
 	$(RUN) mpiexec -n 2 python examples/stokes.py -options_file petscrc/$(PRESET).opts
@@ -11,9 +13,8 @@ demo:
 test:
 	$(RUN) scripts/test tests
 
-# The parts that need no Firedrake.
 quick:
-	$(RUN) scripts/test $(addprefix tests/,linalg system preconditioners convergence iteration control plugin command)
+	$(RUN) scripts/test $(CORE)
 
 lint:
 	$(RUN) python -m ruff check .
@@ -46,6 +47,12 @@ check-install:
 # Each client is installed at its first use. DOLFINx comes as a wheel, and needs no Firedrake.
 check-clients:
 	$(CLIENT) dolfinx scripts/test clients/test_dolfinx.py clients/test_installing.py
-	$(CLIENT) dolfinx-complex scripts/test clients/test_complex.py
+	$(CLIENT) dolfinx-complex scripts/test clients/test_complex.py $(CORE) -k 'not (recent_petsc or suitesparse)'
+	$(CLIENT) oldest-petsc scripts/test $(CORE) -k 'not recent_petsc'
 	$(CLIENT) irksome scripts/test clients/test_irksome.py
 	$(CLIENT) gadopt scripts/test clients/test_gadopt.py
+
+# Each builds a further stack at its first use.
+check-builds:
+	PETSC_IPM_BUILD=complex $(RUN) scripts/test clients/test_complex_firedrake.py
+	PETSC_IPM_BUILD=int64 $(RUN) scripts/test tests

@@ -126,7 +126,10 @@ def test_complex_null_vector_of_a_hermitian_operator(transposed):
     K = (away := np.eye(19) - np.outer(z, z.conj())) @ matrix("Hermitian") @ away
     (mat := as_mat(K)).setNullSpace(PETSc.NullSpace().create(False, [as_vec(z, mat.createVecRight())]))
     K, exact = (K.T, away.T @ LOAD[::-1]) if transposed else (K, away @ LOAD[::-1])
-    assert relative(K @ Solver(mat)(K @ exact, transposed=transposed), K @ exact) < 1e-9
+    solver, x = Solver(mat), mat.createVecRight()
+    # KSPSolveTranspose itself would remove z from the right-hand side, and not its conjugate.
+    (solver.ksp.pc.applyTranspose if transposed else solver.ksp.solve)(as_vec(K @ exact, x), x)
+    assert relative(K @ gathered(x), K @ exact) < 1e-9
 
 
 @ON_ALL

@@ -38,9 +38,8 @@ PUBLISHED = [  # Orszag (1971), J. Fluid Mech. 50, table 5
 ]
 
 
-def pencil(cells: int) -> tuple[PETSc.Mat, PETSc.Mat]:
+def pencil(line: mesh.Mesh) -> tuple[PETSc.Mat, PETSc.Mat]:
     """Return K and M for K x = c M x, with Taylor–Hood elements of degree four across the channel."""
-    line = mesh.create_interval(MPI.COMM_WORLD, cells, [-1.0, 1.0])
     W = fem.functionspace(line, mixed_element([element("Lagrange", "interval", degree) for degree in (4, 4, 3)]))
     (*velocity, p), (*test, q), (y,) = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(line)
     u, w, U = ufl.as_vector(velocity), ufl.as_vector(test), 1 - y**2
@@ -88,7 +87,8 @@ def main() -> None:
     args = parser.parse_args(ARGUMENTS)
     if PETSc.ScalarType is not np.complex128:
         sys.exit("This example needs a complex PETSc.")
-    K, M = pencil(args.cells)
+    line = mesh.create_interval(MPI.COMM_WORLD, args.cells, [-1.0, 1.0])  # whose communicator the matrices borrow
+    K, M = pencil(line)
     PETSc.Sys.Print(f"Reynolds number {REYNOLDS:g}, wave number {ALPHA:g}, {K.getSize()[0]} unknowns")
     found = sorted((c for shift in SHIFTS for c in wave_speeds(K, M, shift)), key=lambda c: -c.imag)
     for c, published in zip(found, PUBLISHED, strict=False):

@@ -83,7 +83,7 @@ def _named(path: Path, name: str, array: Any) -> Iterator[Named]:
     is_sparse = sparse.issparse(array)
     if (is_sparse or isinstance(array, np.ndarray)) and array.dtype.kind in "iufc" and array.ndim in (1, 2):
         array = array.reshape(-1, 1) if array.ndim == 1 else array
-        yield Named(path, name, array.shape, array.nnz if is_sparse else np.count_nonzero(array), is_sparse, array)
+        yield Named(path, name, array.shape, array.nnz if is_sparse else int(np.count_nonzero(array)), is_sparse, array)
 
 
 def contents(path: Path, comm: MPI.Comm) -> list[Named] | None:

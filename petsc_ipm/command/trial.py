@@ -23,7 +23,7 @@ from petsc_ipm.memory import memory_at_hand
 from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.pc import IPMPC
 from petsc_ipm.preconditioners.factorisation import Factorisation
-from petsc_ipm.preconditioners.ordering import Ordering, has_room_to_dissect
+from petsc_ipm.preconditioners.ordering import Ordering, has_room_to_analyse
 from petsc_ipm.system.saddle import System
 from petsc_ipm.system.source import require_double_precision
 
@@ -169,7 +169,7 @@ def _figures(problem: Problem, answer: Answer, system: System | None) -> str:
 
 def _by_lu(problem: Problem, options: InnerOptions) -> Answer:
     """Factor K with null pivots detected, as the solver's direct fallback does."""
-    solver = Factorisation(problem.K, options, "lu", Ordering("automatic" if has_room_to_dissect(problem.K) else "AMF"))
+    solver = Factorisation(problem.K, options, "lu", Ordering("automatic" if has_room_to_analyse(problem.K) else "AMF"))
 
     def solve() -> list[Array]:
         solver.factor(symmetric=False, kernel=[], threshold=None, most_bytes=memory_at_hand(MPI.COMM_WORLD))

@@ -180,8 +180,8 @@ class Ranking:
         others = [other for other in others if plan.grade is Grade.EXACT or other.grade is Grade.EXACT]
         if reason := self._reason or self._shortage() or ("" if others else "it was asked for"):
             return reason
-        if reason := self._need_of_exact_steps():
-            return reason
+        if need := self._need_of_exact_steps():
+            return need
         other = min(others, key=lambda other: self._work(other, solves))
         ratio, span = self._work(other, solves) / self._work(plan, solves), f" over {solves} solves" * (solves > 1)
         return f"{other} should cost {ratio:.1f} times as much{span}"

@@ -51,6 +51,8 @@ class Solve:
             if main and self._pc.plan.grade is Grade.EXACT:
                 seen = nearly_singular(main[0].test, main[0].now)
                 result.lasting_warning = singular_mesh(self._system.nearest_singular()) or seen
+            if self._pc.is_singular:
+                result.message += " The system is singular, and its right-hand side may allow no solution."
             if failure.reason == PC_FAILED and self._options.lam == 0:
                 result.message += f" Or A is singular. {self._options.penalty_advice}"
         for stage in self._stages:

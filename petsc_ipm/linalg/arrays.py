@@ -94,7 +94,7 @@ def first_row(comm: MPI.Comm, size: int) -> int:
 
 def inner(x: Array, y: Array) -> float:
     """Return this rank's share of a product xᴴy that is real, such as a squared norm."""
-    return np.vdot(x, y).real
+    return float(np.vdot(x, y).real)
 
 
 def squared(x: Array) -> Array:

@@ -17,7 +17,7 @@ def of(mat: PETSc.Mat) -> sparse.csr_array:
 
 
 def whole(rows: sparse.sparray, columns: int, comm: MPI.Comm) -> PETSc.Mat:
-    """Return the matrix of all ranks' rows, of which this rank owns so many columns."""
+    """Return the matrix of all ranks' rows, of which this rank owns so many columns. Repeated entries add up."""
     (rows := rows.tocsr()).sum_duplicates()
     return matrices.from_csr(((rows.shape[0], None), (columns, None)), (rows.indptr, rows.indices, rows.data), comm)
 

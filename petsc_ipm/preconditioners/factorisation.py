@@ -14,9 +14,10 @@ from petsc_ipm.errors import PC_FAILED, SolveFailure, Trouble, quiet_errors
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import IS_COMPLEX, Array, anywhere, fill_zeros
 from petsc_ipm.linalg.library import call
+from petsc_ipm.memory import memory_at_hand
 from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.preconditioners.inner import InnerSolver
-from petsc_ipm.preconditioners.ordering import Ordering, has_room_to_dissect, ordering
+from petsc_ipm.preconditioners.ordering import Ordering, has_room_to_analyse, ordering
 from petsc_ipm.system.interface import Operator
 
 # MUMPS's numbers: controls, their values, and the errors that more workspace cures.
@@ -67,7 +68,7 @@ class Factorisation(InnerSolver):
         self.ksp.pc.setFactorSolverType(self.options.pc_factor_mat_solver_type)
 
     def _renew(self) -> PETSc.KSP:
-        ksp = super()._renew()
+        ksp, self._has_factors = super()._renew(), False
         if self.options.by_mumps:
             ksp.pc.setFactorSetUpSolverType()
             self._tune({_ORDERING: _ORDERINGS[self.ordering.name]}, {})
@@ -116,15 +117,19 @@ class Factorisation(InnerSolver):
             self._tune({_SCALING: 7} if threshold == STABLE else _AS_IT_IS, {_PIVOT_THRESHOLD: threshold})
         if self.ordering.most_flops == most_bytes == inf:
             return None
+        if most_bytes < inf and not (self._has_factors or has_room_to_analyse(self.matrix)):
+            raise SolveFailure(PC_FAILED, "Too little memory is at hand for MUMPS's analysis.", Trouble.NO_MEMORY)
         found = self.analyse()
         if (
             found.flops > self.ordering.most_flops
             and not given(f"mat_mumps_icntl_{_ORDERING}")
-            and has_room_to_dissect(self.matrix)
+            and has_room_to_analyse(self.matrix)
         ):
             self.ordering = Ordering("PORD", f"minimum degree leaves {found.flops:.0e} flops")
             self._renew()
             return self._plan(threshold, most_bytes)
+        if most_bytes < inf and not self._has_factors:  # MUMPS aborts if one of its lesser allocations fails.
+            most_bytes = min(most_bytes, memory_at_hand(self._comm))
         if found.bytes > most_bytes:
             seen = f"MUMPS needs {found.bytes / 1e9:.2g} GB for the factors, and {most_bytes / 1e9:.2g} GB is at hand."
             raise SolveFailure(PC_FAILED, seen, Trouble.NO_MEMORY)
@@ -153,7 +158,8 @@ class Factorisation(InnerSolver):
                 if self.options.by_mumps:
                     self._plan(threshold, most_bytes)
                 reason = self._attempt()
-            if not anywhere(self._comm, reason):
+            self._has_factors = not anywhere(self._comm, reason)
+            if self._has_factors:
                 return
             if (error := self._info(_ERROR)) in _WORKSPACE_ERRORS:
                 with self._factors() as factors:
@@ -217,6 +223,8 @@ class Factorisation(InnerSolver):
 
 def analysed(K: PETSc.Mat) -> tuple[float, float] | None:
     """Return the flops and the entries of one triangular factor from an ordering that costs little, if that fits."""
+    if not has_room_to_analyse(K):
+        return None
     settings = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_12": 1}  # The values play no part.
     with overridden(prefix := "ipm_private_", settings):
         solver = Factorisation(K, InnerOptions(prefix), "lu" if IS_COMPLEX else "cholesky", ordering(K))

@@ -14,7 +14,7 @@ LARGE, FULL = 5000, 0.1  # rows, and a density: PORD aborts on a nearly full mat
 # The flops for each row from which PORD saves what it costs. Short rows have few twins to merge, which slows it.
 DISSECTION_FLOPS, SHORT_DISSECTION_FLOPS = 1e5, 2.5e5
 DENSE_ROW = 10  # times the root of the rows, as in Amestoy, Davis and Duff's AMD: other orderings take quadratic time
-DISSECTION_ENTRY, DISSECTION_ROW = 40, 400  # bytes: twice what MUMPS's analysis takes with PORD
+ANALYSIS_ENTRY, ANALYSIS_ROW = 40, 400  # bytes: twice what MUMPS's analysis takes with PORD
 SHORT_ROWS = 8  # entries: MUMPS's fronts are then so small that its solves take four to ten times as long as CHOLMOD's
 
 
@@ -43,9 +43,9 @@ def ordering(matrix: PETSc.Mat) -> Ordering:
     return Ordering("AMF", "nested dissection would cost more than it saves", price * rows)
 
 
-def has_room_to_dissect(matrix: PETSc.Mat) -> bool:
-    """Return whether the first rank has the memory for it. PORD ends the program if an allocation fails."""
-    needed = DISSECTION_ENTRY * matrix.getInfo()["nz_used"] + DISSECTION_ROW * matrix.getSize()[0]
+def has_room_to_analyse(matrix: PETSc.Mat) -> bool:
+    """Return whether the first rank has the memory for MUMPS's. PORD ends the program if an allocation fails."""
+    needed = ANALYSIS_ENTRY * matrix.getInfo()["nz_used"] + ANALYSIS_ROW * matrix.getSize()[0]
     return needed <= memory_of_first_rank(matrix.comm.tompi4py())
 
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy import sparse
 
-from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg import matrices, slices
 from petsc_ipm.linalg.arrays import Array, Indices, Mask, first_row
 from petsc_ipm.system.interface import Cells, Form
 
@@ -63,8 +64,8 @@ class Numbering(NamedTuple):
     def allocate(self, width: int, mat_type: str, comm: MPI.Comm) -> PETSc.Mat:
         """Return an empty "aij", "baij" or "sbaij" matrix with the pattern of EᵀE, for the incidence E of the cells."""
         (cells, arity), count, first = self.blocks.shape, self.owned, self.first
-        csr = arity * np.arange(cells + 1), np.sort(self.blocks, axis=1).ravel(), np.ones(self.blocks.size)
-        incidence = matrices.from_csr(((cells, None), (count, None)), csr, comm)
+        csr = np.ones(self.blocks.size), self.blocks.flatten(), arity * np.arange(cells + 1)
+        incidence = slices.whole(sparse.csr_array(csr, (cells, comm.allreduce(count))), count, comm)
         transpose = matrices.transposed(incidence)
         graph = transpose.matMult(incidence)
         starts, columns = graph.getValuesCSR()[:2]

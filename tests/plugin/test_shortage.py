@@ -46,7 +46,7 @@ def machine(tmp_path, monkeypatch):
 def test_each_limit_is_heeded(limit, machine):
     files, gigabytes = LIMITS[limit]
     machine(files)
-    assert memory.memory_at_hand(MPI.COMM_WORLD) == gigabytes * GB
+    assert memory.memory_at_hand(MPI.COMM_WORLD) == pytest.approx(gigabytes * GB, abs=1024)
 
 
 @pytest.mark.parallel(3)

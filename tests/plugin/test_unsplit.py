@@ -90,7 +90,7 @@ def test_singular_matrix_gives_one_solution_and_says_so_or_fails():
     solver = Solver(K := A - np.diag(A.sum(axis=1)))
     with warns(f"{NONE_FOUND}|singular, so this is one of its solutions", once=False):
         assert relative(K @ solver(K @ LOAD[:50]), K @ LOAD[:50]) < 1e-12
-    with warns("did not converge.*singular to working precision.*name its multipliers"):
+    with warns("did not converge.*is singular.*name its multipliers"):
         solver(np.ones(50))
     assert solver.reason < 0
 
