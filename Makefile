@@ -45,14 +45,16 @@ check-install:
 	$(RUN) scripts/check-install
 
 # Each client is installed at its first use. DOLFINx comes as a wheel, and needs no Firedrake.
+# Its MPICH crawls on more ranks than cores.
 check-clients:
 	$(CLIENT) dolfinx scripts/test clients/test_dolfinx.py clients/test_installing.py
-	$(CLIENT) dolfinx-complex scripts/test clients/test_complex.py $(CORE) -k 'not (recent_petsc or suitesparse)'
+	TEST_RANKS=2 $(CLIENT) dolfinx-complex scripts/test clients/test_complex.py clients/test_complex_dolfinx.py $(CORE) \
+		-k 'not (recent_petsc or suitesparse)'
 	$(CLIENT) oldest-petsc scripts/test $(CORE) -k 'not recent_petsc'
 	$(CLIENT) irksome scripts/test clients/test_irksome.py
 	$(CLIENT) gadopt scripts/test clients/test_gadopt.py
 
 # Each builds a further stack at its first use.
 check-builds:
-	PETSC_IPM_BUILD=complex $(RUN) scripts/test clients/test_complex_firedrake.py
+	PETSC_IPM_BUILD=complex $(RUN) scripts/test clients/test_complex.py clients/test_complex_firedrake.py $(CORE)
 	PETSC_IPM_BUILD=int64 $(RUN) scripts/test tests

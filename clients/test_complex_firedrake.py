@@ -5,6 +5,7 @@ import pytest
 from dense import relative
 from firedrake import *
 from mixed import Mixed, scott_vogelius, taylor_hood, vector
+from ufl.domain import extract_unique_domain
 
 from firedrake_glue import BasisFreeProblem, BasisFreeSolver
 
@@ -16,7 +17,7 @@ def viscous(u, v):
 
 
 def load(v):
-    x, y = SpatialCoordinate(v.ufl_domain())
+    x, y = SpatialCoordinate(extract_unique_domain(v))
     return inner(as_vector([y**2, 1j * x]), v) * dx
 
 

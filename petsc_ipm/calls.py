@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from petsc_ipm.linalg.arrays import anywhere
 from petsc_ipm.linalg.library import LIBRARY, call, identity
+from petsc_ipm.memory import heeding_memory
 
 _SOLVES = b"KSPSolve", b"KSPSolveTranspose", b"KSPMatSolve", b"KSPMatSolveTranspose"
 
@@ -46,7 +47,8 @@ def unwinding(pc: PETSc.PC, ksp: int | None, applied_to: PETSc.Vec | None = None
     Otherwise the right-hand side would stay read-only, and a PC with two solves left open refuses a third.
     """
     try:
-        yield
+        with heeding_memory(pc.comm.tompi4py(), is_final=True):
+            yield
     except BaseException:
         for vec in ([applied_to.handle] if applied_to else []) + ([call("KSPGetRhs", ksp)] if ksp else []):
             if hasattr(LIBRARY, "VecLockReadPop"):  # Older releases lock a Vec only in a debugging build.

@@ -147,7 +147,7 @@ class Plugin:
     def _controlled(self, owner: Owner, work: Callable[[Controller, Operators], Outcome]) -> Outcome:
         """Do some work with those, and start it again without a back end that fails."""
         try:
-            with heeding_memory(owner.comm.tompi4py(), is_final=True), self._control(owner) as (controller, operators):
+            with self._control(owner) as (controller, operators):
                 return work(controller, operators)
         except Exception as error:
             if not (warning := failure_of_back_end(error)):
@@ -157,7 +157,8 @@ class Plugin:
         return self._controlled(owner, work)
 
     def _set_up(self, owner: Owner) -> None:
-        self._controlled(owner, Controller.set_up)
+        with heeding_memory(owner.comm.tompi4py(), is_final=True):
+            self._controlled(owner, Controller.set_up)
 
     def _solve(self, owner: Owner, b: Array, request: Request) -> Array:
         """Return the solution or the best iterate, and leave the outcome in `_result`."""

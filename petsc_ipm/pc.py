@@ -9,6 +9,7 @@ from petsc_ipm.errors import Reason
 from petsc_ipm.iteration.block import Block
 from petsc_ipm.iteration.result import Request
 from petsc_ipm.linalg.arrays import Array, values
+from petsc_ipm.memory import heeding_memory
 
 
 class IPMPC(Plugin):
@@ -63,9 +64,10 @@ class IPMPC(Plugin):
 
     def _apply_to_columns(self, pc: PETSc.PC, B: PETSc.Mat, X: PETSc.Mat, transposed: bool) -> None:
         block, reasons = Block(columns := B.getDenseArray(readonly=True).T), []
-        for block.position, x in enumerate(X.getDenseArray().T):
-            x[:] = self._solution(pc, columns[block.position], transposed, block)
-            reasons.append(self.reason)
+        with heeding_memory(pc.comm.tompi4py(), is_final=True):
+            for block.position, x in enumerate(X.getDenseArray().T):
+                x[:] = self._solution(pc, columns[block.position], transposed, block)
+                reasons.append(self.reason)
         _report(pc, self._worst(X, min(reasons, default=Reason.CONVERGED_ITS)))
 
     def _solution(self, pc: PETSc.PC, b: Array, transposed: bool, block: Block | None = None) -> Array:

@@ -1,4 +1,4 @@
-# Where the Firedrake stack lives. Sourced by `run` and `install`.
+# Where the Firedrake stack lives, and how it is run. Sourced by the other scripts.
 
 firedrake_version=2026.10.0
 petsc_version=3.26.0 # Firedrake pins it exactly.
@@ -27,3 +27,9 @@ fi
 
 # Named after the list of tools, so that a longer list is installed again.
 tools_step=tools-$(cksum <"$checkout/scripts/requirements.txt" | cut -d' ' -f1)
+
+export OMP_NUM_THREADS=${OMP_NUM_THREADS:-1}
+export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+# More ranks than cores, in Open MPI 4 and 5.
+export OMPI_MCA_rmaps_base_oversubscribe=${OMPI_MCA_rmaps_base_oversubscribe:-1}
+export PRTE_MCA_rmaps_default_mapping_policy=${PRTE_MCA_rmaps_default_mapping_policy:-:oversubscribe}

@@ -115,6 +115,8 @@ class Controller:
         plan, sequence = choice.plan, self._lagging.rho_factor if choice.plan.grade is Grade.EXACT else 1
         if held.main and plan == in_use and not tried and (held.is_ready or not self._lagging.refusal):
             plan = held.main.plan
+        elif held.fallback and plan == held.fallback.plan.candidate:
+            plan = held.fallback.plan
         return choice._replace(plan=replace(plan, sequence=sequence))
 
     def _advance(self, operators: Operators) -> tuple[Preconditioner, float] | None:
@@ -134,10 +136,17 @@ class Controller:
                 self._ranking.exclude(plan)
                 self.held.drop(plan.grade)
             except SolveFailure as failure:
+                if plan.grade is Grade.DIRECT and self._may_resume:
+                    failure.repairs = ()
                 self._record(plan, None, Result().fail(failure), start)
                 if not failure.repairs:
                     self.held.drop(plan.grade, self._ranking.is_sized)
         return None
+
+    @property
+    def _may_resume(self) -> bool:
+        """Whether sound factors wait in case LU is no better."""
+        return any(each.is_left_for_lu for each in self._left + self._outcomes.tried)
 
     def _build(self, plan: Plan) -> None:
         """Set a plan up, unless the reading of the system for it shows that the candidates must be ranked again."""
@@ -161,7 +170,7 @@ class Controller:
         if pc.is_singular and not has_shown and system.split_is_sure and system.is_well_scaled:
             raise SolveFailure(PC_FAILED, "The whole system is singular.")
         pc.caveat = ONE_OF_MANY if pc.is_singular and not has_shown else None
-        if pc.is_singular and any(each.is_left_for_lu for each in self._left + tried):
+        if pc.is_singular and self._may_resume:
             raise SolveFailure(PC_FAILED, "The multiplier is not unique, and only the penalty keeps it in DV.")
         if not is_fallback:
             error, bears_any_rho = (inf, False) if pc.traits.inexactness else (pc.error, pc.bears_any_rho)

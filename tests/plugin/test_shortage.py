@@ -77,8 +77,8 @@ for megabytes in map(int, sys.argv[1].split(",")):
     try:
         solver.ksp.solve(b, x)
         outcome = solver.plugin.message or f"solved to {(b - solver.K * x).norm() / b.norm():.0e}"
-    except PETSc.Error as error:
-        outcome = f"{error.__cause__!r}"
+    except (PETSc.Error, ValueError) as error:
+        outcome = repr(error.__cause__ or error)
     resource.setrlimit(resource.RLIMIT_AS, (-1, -1))
     PETSc.Sys.Print("outcome:", outcome)
     solver.ksp.pc.reset(), solver.ksp.setOperators(solver.K)

@@ -112,3 +112,13 @@ def test_stabilisation_of_either_sign_is_solved(has_fields, size, signs):
 @pytest.mark.parametrize("constraints", sorted(set(WIDE["constraints"])))
 def test_awkward_systems_are_solved(constraints):
     assert max(Awkward.draw(seed, True, constraints=constraints).error() for seed in range(12)) < 1e-6
+
+
+@pytest.mark.parametrize("seed", [3039, 5946], ids=["a wider search", "no search"])
+def test_lu_that_was_repaired_serves_the_next_solve(seed):
+    solver, used = Solver((system := Awkward.draw(seed)).stored("aij")[0]), []
+    for _ in range(2):
+        with warnings.catch_warnings(action="ignore", category=IPMWarning):
+            assert system.error_of(solver(system.b, transposed=system.choices["use"] == "transposed")) < 1e-9
+        used.append(solver.plugin._controller.held.fallback.inner)
+    assert used[0] is used[1]

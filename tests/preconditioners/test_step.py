@@ -69,7 +69,9 @@ def until(reduction, system, max_it=100):
 def test_flexible_driver_converges_on_a_step_that_is_inexact_and_never_the_same():
     saddle, x = Saddle.random(4, n=60, m=20), zeros(80)
     step = step_on(saddle, 10.0, 10.0, error=0.2)
-    cycle = drivers.flexible(step, saddle.K.dot, step.system.balance, saddle.b, x, until(1e-11, step.system))
+    cycle = drivers.flexible(
+        step, saddle.K.dot, step.system.balance, zeros(80) + saddle.b, x, until(1e-11, step.system)
+    )
     assert relative(x, np.linalg.solve(saddle.K, saddle.b)) < 1e-9
     assert len(cycle.reductions) < 50  # far fewer than the unknowns
 
@@ -77,7 +79,7 @@ def test_flexible_driver_converges_on_a_step_that_is_inexact_and_never_the_same(
 def test_flexible_driver_minimises_the_weighted_residual():
     saddle, x = Saddle.random(5), zeros(19)
     step, weights = step_on(saddle, 1.0, 1.0), np.linspace(1, 50, 19)
-    drivers.flexible(step, saddle.K.dot, weights, saddle.b, x, until(0, step.system, max_it=2))
+    drivers.flexible(step, saddle.K.dot, weights, zeros(19) + saddle.b, x, until(0, step.system, max_it=2))
     space = np.column_stack([first := step(saddle.b), step(saddle.K @ first)])
     best = np.linalg.lstsq(weights[:, None] * (saddle.K @ space), weights * saddle.b)[0]
     assert relative(x, space @ best) < 1e-10
@@ -92,6 +94,6 @@ def test_krylov_method_on_the_multiplier_finds_the_papers_eigenvalues(method, la
     def S(y):
         return saddle.split(saddle.K @ step.balanced(step.system.join(0, y)))[1]
 
-    y, cycle = drivers.on_multiplier(method, S, step.M, saddle.G, until(1e-10, step.system))
+    y, cycle = drivers.on_multiplier(method, S, step.M, zeros(5) + saddle.G, until(1e-10, step.system))
     assert relative(S(y), saddle.G) < 1e-9
     np.testing.assert_allclose(np.sort(np.real(cycle.ritz_values)), rho * sigma**2 / (1 + lam * sigma**2), rtol=1e-6)
