@@ -12,6 +12,7 @@ from petsc_ipm.command import binary, market
 from petsc_ipm.command.formats import File
 from petsc_ipm.command.named import Named
 from petsc_ipm.command.saved import Entries, Flaw, Saved, checked
+from petsc_ipm.errors import IPMError
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, anywhere, values
 from petsc_ipm.memory import memory_at_hand
@@ -20,7 +21,7 @@ from petsc_ipm.memory import memory_at_hand
 ENTRY_BYTES, ROW_BYTES = 48, 96
 
 
-class Problem(NamedTuple):
+class SavedSystem(NamedTuple):
     """K x = b for one b or more, and where those came from."""
 
     K: PETSc.Mat
@@ -29,7 +30,25 @@ class Problem(NamedTuple):
     rhs_source: str
 
 
-def read_problem(matrix: Path, rhs: list[Path], comm: MPI.Comm) -> Problem:
+class Problem(NamedTuple):
+    """The same for one b. Users' programs rely on this, and on `read_problem`."""
+
+    K: PETSc.Mat
+    b: PETSc.Vec
+    matrix_source: str
+    rhs_source: str
+
+
+def read_problem(matrix: Path, rhs: Path | None, comm: MPI.Comm) -> Problem:
+    """Read a system with one right-hand side, or raise an `IPMError` on every rank."""
+    K, (load, *others), matrix_source, rhs_source = read_system(matrix, [rhs] if rhs else [], comm)
+    if others:
+        raise IPMError(f"{rhs_source} is not a vector: it has {K.getSize()[0]} rows and {1 + len(others)} columns.")
+    (b := K.createVecLeft()).setArray(load)
+    return Problem(K, b, matrix_source, rhs_source)
+
+
+def read_system(matrix: Path, rhs: list[Path], comm: MPI.Comm) -> SavedSystem:
     """Read a system, or raise an `IPMError` on every rank. All headers are checked before K is built."""
     memory, file = memory_at_hand(comm), File(matrix, comm)
     saved, source = file.matrix()
@@ -43,9 +62,9 @@ def read_problem(matrix: Path, rhs: list[Path], comm: MPI.Comm) -> Problem:
     K = _matrix(saved, 1 if size % block_size else block_size, comm)
     if not given:
         (x := K.createVecRight()).setRandom()
-        return Problem(K, [values(K * x)], source, "the matrix times a random vector")
+        return SavedSystem(K, [values(K * x)], source, "the matrix times a random vector")
     loads = [b for columns, _ in given for b in _loads(columns, K, comm)]
-    return Problem(K, loads, source, ", ".join(name for _, name in given))
+    return SavedSystem(K, loads, source, ", ".join(name for _, name in given))
 
 
 def _require_loads(saved: Saved, size: int, memory: float) -> None:

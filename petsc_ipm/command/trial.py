@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from petsc_ipm.command.formats import located
 from petsc_ipm.command.multipliers import named_rows
-from petsc_ipm.command.reading import Problem, read_problem
+from petsc_ipm.command.reading import SavedSystem, read_system
 from petsc_ipm.command.writing import require_writable, write_solution
 from petsc_ipm.context import Plugin, findings
 from petsc_ipm.convergence.backward import BackwardErrorTest
@@ -49,7 +49,7 @@ def run(matrix: Path, rhs: list[Path], multipliers: str | None, compares: bool, 
         ksp, plugin = _new_solver()
         if output:
             require_writable(output, [located(path)[0] for path in (matrix, *rhs)], comm)
-        problem = read_problem(matrix, rhs, comm)
+        problem = read_system(matrix, rhs, comm)
         if multipliers is not None:
             plugin.setMultiplierIS(named_rows(multipliers, problem.K))
         count = len(problem.loads)
@@ -114,7 +114,7 @@ def _timed(solve: Callable[[], list[Array]]) -> Answer:
     return Answer(solutions, MPI.COMM_WORLD.allreduce(MPI.Wtime() - start, MPI.MAX))
 
 
-def _by_ipm(ksp: PETSc.KSP, plugin: Plugin, problem: Problem) -> tuple[Answer | None, System | None]:
+def _by_ipm(ksp: PETSc.KSP, plugin: Plugin, problem: SavedSystem) -> tuple[Answer | None, System | None]:
     """Solve and report. Return the answer if there is one, and the system as the solver read it."""
     (x, b), steps = problem.K.createVecs(), list[int]()
 
@@ -155,7 +155,7 @@ def _relative(error: Array, reference: Array) -> float:
     return error_size / (size or 1)
 
 
-def _figures(problem: Problem, answer: Answer, system: System | None) -> str:
+def _figures(problem: SavedSystem, answer: Answer, system: System | None) -> str:
     """Return the time, and the errors of the worst solution."""
     errors, residuals, K = list[float](), list[float](), MatAction(problem.K)
     for b, x in map(_near_one, problem.loads, answer.solutions):
@@ -167,7 +167,7 @@ def _figures(problem: Problem, answer: Answer, system: System | None) -> str:
     return f"{answer.seconds:.3g} s, {backward}relative residual {np.max(residuals):.1e}"
 
 
-def _by_lu(problem: Problem, options: InnerOptions) -> Answer:
+def _by_lu(problem: SavedSystem, options: InnerOptions) -> Answer:
     """Factor K with null pivots detected, as the solver's direct fallback does."""
     solver = Factorisation(problem.K, options, "lu", Ordering("automatic" if has_room_to_analyse(problem.K) else "AMF"))
 
@@ -179,7 +179,7 @@ def _by_lu(problem: Problem, options: InnerOptions) -> Answer:
         return _timed(solve)
 
 
-def _compare(problem: Problem, answer: Answer | None, system: System | None) -> None:
+def _compare(problem: SavedSystem, answer: Answer | None, system: System | None) -> None:
     options = InnerOptions.read("lu_", MPI.COMM_WORLD.size)
     if not (options.can_factor and options.pivots):
         return _say("LU: not tried, as a saddle point system needs a package that pivots, such as MUMPS")

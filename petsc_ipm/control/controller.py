@@ -165,11 +165,13 @@ class Controller:
             pc.decide("preconditioner", str(plan.candidate), why)
         self._totals.factorisations += 1
         held.set_up(pc, system, plan)
+        pc.caveat = None
         # Only the penalty's set-up can show that u is unique, or with a sure split and scaling that it is not.
         has_shown = held.is_ready or any(each.steps and each.plan.grade is Grade.EXACT for each in tried)
-        if pc.is_singular and not has_shown and system.split_is_sure and system.is_well_scaled:
-            raise SolveFailure(PC_FAILED, "The whole system is singular.")
-        pc.caveat = ONE_OF_MANY if pc.is_singular and not has_shown else None
+        if pc.is_singular and not has_shown and system.split_is_sure:
+            if system.is_well_scaled and system.has_multipliers:
+                raise SolveFailure(PC_FAILED, "The whole system is singular.")
+            pc.caveat = ONE_OF_MANY
         if pc.is_singular and self._may_resume:
             raise SolveFailure(PC_FAILED, "The multiplier is not unique, and only the penalty keeps it in DV.")
         if not is_fallback:
@@ -209,10 +211,8 @@ class Controller:
             self._close()
         self._totals.steps += result.iterations
         if remark := self.held.source and self.held.source.remark:
-            result.warnings, result.message = (
-                [*result.warnings, remark],
-                result.message + f" {remark}" * (result.reason < 0),
-            )
+            result.warnings.append(remark)
+            result.message += f" {remark}" * (result.reason < 0)
         return start if x is None else x, result
 
     def _attempt(self, pc: Preconditioner, budget: float, operators: Operators, b: Array, request: Request) -> None:

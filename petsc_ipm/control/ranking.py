@@ -8,7 +8,7 @@ from petsc_ipm.options import ONLY_SHOWING, InnerOptions, Options
 from petsc_ipm.preconditioners import TYPES
 from petsc_ipm.preconditioners.base import Grade, Plan
 from petsc_ipm.preconditioners.costs import UNSURE, Cost
-from petsc_ipm.preconditioners.factorisation import analysed, has_single_precision
+from petsc_ipm.preconditioners.inquiries import analysed, has_single_precision
 from petsc_ipm.system.saddle import System
 from petsc_ipm.system.source import Source
 

@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from math import inf
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from petsc_ipm.errors import PC_FAILED, SolveFailure, Trouble, quiet_errors
@@ -17,7 +15,7 @@ from petsc_ipm.linalg.library import call
 from petsc_ipm.memory import memory_at_hand
 from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.preconditioners.inner import InnerSolver
-from petsc_ipm.preconditioners.ordering import Ordering, has_room_to_analyse, ordering
+from petsc_ipm.preconditioners.ordering import Ordering, has_room_to_analyse
 from petsc_ipm.system.interface import Operator
 
 # MUMPS's numbers: controls, their values, and the errors that more workspace cures.
@@ -30,9 +28,9 @@ _ORDERINGS = {"AMD": 0, "AMF": 2, "PORD": 4, "QAMD": 6, "automatic": 7}
 _AS_IT_IS = {_SCALING: 0, 6: 0, 12: 1}  # no scaling, and no matching of pivots before or in the ordering
 _WORKSPACE_ERRORS, WORKSPACE_TRIES = {-8, -9, -11, -12, -14, -15, -17, -20}, 7
 _ZERO_PIVOTS = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT
+_OUT_OF_MEMORY = PETSc.PC.FailedReason.FACTOR_OUTMEMORY
 NULL_PIVOT, HELD_PIVOT = 1e-13, 1e150  # a pivot that rounding explains, and the one that replaces it
 STABLE = 0.01  # MUMPS's own threshold for a pivot
-DISSECTION_GAIN = 0.7  # nested dissection's flops and entries over AMF's, in 3D at the sizes where multigrid is close
 USUAL_FILL = 5  # of factors over their matrix, for a package that does not tell
 
 
@@ -100,9 +98,8 @@ class Factorisation(InnerSolver):
             flops = factors.getMumpsRinfog(_EXPECTED_FLOPS)
         if (error := self._info(_ERROR)) in _NO_MEMORY:
             self._renew()
-            raise SolveFailure(
-                PC_FAILED, f"MUMPS ran out of memory in its analysis (error {error}).", Trouble.NO_MEMORY
-            )
+            seen = f"MUMPS ran out of memory in its analysis (error {error})."
+            raise SolveFailure(PC_FAILED, seen, Trouble.NO_MEMORY)
         return Analysis(flops, _count(self._info(_EXPECTED_ENTRIES)), 1e6 * self._info(_EXPECTED_MEGABYTES))
 
     def _plan(self, threshold: float | None, most_bytes: float) -> None:
@@ -120,11 +117,8 @@ class Factorisation(InnerSolver):
         if most_bytes < inf and not (self._has_factors or has_room_to_analyse(self.matrix)):
             raise SolveFailure(PC_FAILED, "Too little memory is at hand for MUMPS's analysis.", Trouble.NO_MEMORY)
         found = self.analyse()
-        if (
-            found.flops > self.ordering.most_flops
-            and not given(f"mat_mumps_icntl_{_ORDERING}")
-            and has_room_to_analyse(self.matrix)
-        ):
+        would_dissect = found.flops > self.ordering.most_flops and not given(f"mat_mumps_icntl_{_ORDERING}")
+        if would_dissect and has_room_to_analyse(self.matrix):
             self.ordering = Ordering("PORD", f"minimum degree leaves {found.flops:.0e} flops")
             self._renew()
             return self._plan(threshold, most_bytes)
@@ -169,9 +163,8 @@ class Factorisation(InnerSolver):
             if error not in _WORKSPACE_ERRORS:
                 break
         message = f"The inner solver (-{prefix}pc_*) failed in its set-up" + f" (MUMPS error {error})" * bool(error)
-        if error in _NO_MEMORY or (
-            not error and anywhere(self._comm, reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY)
-        ):
+        is_short = error in _NO_MEMORY if error else anywhere(self._comm, reason == _OUT_OF_MEMORY)
+        if is_short:
             raise SolveFailure(PC_FAILED, f"{message}, for want of memory.", Trouble.NO_MEMORY)
         raise (ZeroPivot if anywhere(self._comm, reason in _ZERO_PIVOTS) else SolveFailure)(PC_FAILED, message + ".")
 
@@ -219,35 +212,3 @@ class Factorisation(InnerSolver):
                 entries = fill * counted.getInfo()["nz_used"]
                 flops = entries**2 / rows  # as if all rows were equally long
         return flops, entries * (2 if self.method == "cholesky" else 1)
-
-
-def analysed(K: PETSc.Mat) -> tuple[float, float] | None:
-    """Return the flops and the entries of one triangular factor from an ordering that costs little, if that fits."""
-    if not has_room_to_analyse(K):
-        return None
-    settings = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_12": 1}  # The values play no part.
-    with overridden(prefix := "ipm_private_", settings):
-        solver = Factorisation(K, InnerOptions(prefix), "lu" if IS_COMPLEX else "cholesky", ordering(K))
-        try:
-            found, share = solver.analyse(), DISSECTION_GAIN / (2 if solver.method == "lu" else 1)
-        except SolveFailure:
-            return None
-        finally:
-            solver.destroy()
-    return share * found.flops, share * found.entries
-
-
-@cache
-def has_single_precision() -> bool:
-    """Return whether MUMPS can factor in single precision, by trying it on one number."""
-    pc, mat = PETSc.PC().create(PETSc.COMM_SELF), matrices.diagonal_matrix(np.array([3.0]), MPI.COMM_SELF)
-    x, y = mat.createVecs()
-    x.set(1.0)
-    with quiet_errors(), suppress(PETSc.Error), overridden("ipm_private_", {"pc_precision": "single"}):
-        pc.setOptionsPrefix("ipm_private_")
-        pc.setOperators(mat)
-        pc.setType("lu")
-        pc.setFactorSolverType("mumps")
-        pc.apply(x, y)
-        return 1e-12 < abs(3 * y.sum() - 1) < 1e-6
-    return False

@@ -47,9 +47,7 @@ class AlgebraicSystem(System):
         self.route = f"algebraic, from the entries of K, scaled by {scaled.method}"
         self.schur_diagonal, self.weighted = constraint.schur_diagonal, constraint.weighted
         self.definite, self.fair_spread = scaled.definite, scaled.fair_spread
-        self.split_is_sure = (is_sure or not constraint.has_corner) and anywhere(
-            K.mat.comm.tompi4py(), scaled.is_multiplier
-        )
+        self.split_is_sure = is_sure or not constraint.has_corner
         gram, scale = constraint.gram, constraint.scale
         super().__init__(K, scaled.split, scaled.row_scale, gram, scaled.weights, scale, entries.state)
         self._whole = None if constraint.has_sparse_penalty else MatAction(matrix)  # which may be a copy

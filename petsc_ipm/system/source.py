@@ -54,9 +54,7 @@ class Source:
         (K, second), dm = pc.getOperators(), pc.getDM()
         require_double_precision()
         if K.getSize()[0] != K.getSize()[1]:
-            raise IPMError(
-                f"The operator is not a saddle point system: its size is {K.getSize()}, which is not square."
-            )
+            raise IPMError(f"The operator's size is {K.getSize()}, which is not square.")
         self.options, self.inner, self.comm, self._hints = options, inner, K.comm.tompi4py(), hints
         self._system: System | None = None
         self._earlier: Constraint | None = None
@@ -64,18 +62,16 @@ class Source:
         self._zeros: Mask | None = None  # on the diagonal, if the multipliers were sought in the entries
         self.remark = ""  # for the user, if none were found
         self.penalty: PenaltyForm | None = None  # if it is a form, as far as is known
-        mat, forms = (
-            (K, None) if hints.penalty else find_forms(K, second, dm, options.prefix, hints.failures, form_hints)
-        )
+        mat, forms = K, None
+        if not hints.penalty:
+            mat, forms = find_forms(K, second, dm, options.prefix, hints.failures, form_hints)
         chosen = _multiplier_fields(mat, options, forms) if forms and not (hints.multipliers or hints.gram) else ()
         self.forms, self.multiplier_fields, self.is_supplied = forms if chosen else None, chosen, bool(hints.penalty)
         if forms and chosen:
             fields, gram = _fields(forms), partial(_gram_of, [forms.gram(i) for i in chosen], K.comm)
             rows = np.any([fields[i].rows for i in chosen], axis=0)
-            self.K, self.entries = (
-                MatAction(mat),
-                Entries(partial(_entries, mat, forms), rows, fields, gram, forms.state),
-            )
+            self.K = MatAction(mat)
+            self.entries = Entries(partial(_entries, mat, forms), rows, fields, gram, forms.state)
             if isinstance(forms, Discretisation):
                 self._find_blocks(forms, chosen)
         else:
@@ -110,10 +106,11 @@ class Source:
             rows = rows_of(index_set, K)
         else:
             rows = multiplier_rows(matrix := entries() if forms or has_entries(source) else K, fields, self.options)
-            self._zeros = matrices.diagonal(matrix) == 0 if has_entries(matrix) and not hints.penalty else None
             if not anywhere(self.comm, rows):
                 advice = how_to_name(self.options, fields)
                 self.remark = f"No multipliers were found, so the operator is solved as one block. {advice}"
+            if has_entries(matrix) and not hints.penalty and (self.remark or not fields[1:]):
+                self._zeros = matrices.diagonal(matrix) == 0
         given = hints.gram or K.query("ipm_gram")
         is_in_second = not given and second != source and has_entries(second)
         gram = partial(_gram_in, second, rows) if is_in_second else lambda: given

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.io import hb_write, mmwrite, savemat
 
-from petsc_ipm.command.reading import read_problem
+from petsc_ipm.command.reading import read_system
 
 COMM, ON_ALL = MPI.COMM_WORLD, pytest.mark.parallel([1, 3])
 SADDLE = Saddle.random(0)
@@ -37,7 +37,7 @@ def read(tmp_path, monkeypatch):
             if content is not None:
                 (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
         COMM.barrier()
-        problem = read_problem(folder / "K", [] if load is None else [folder / "b"], COMM)
+        problem = read_system(folder / "K", [] if load is None else [folder / "b"], COMM)
         return gathered(problem.K), np.squeeze(np.transpose(list(map(whole, problem.loads))))
 
     return read
@@ -171,7 +171,7 @@ def test_petscs_own_files_with_the_load_after_the_matrix_and_a_block_size(tmp_pa
         as_vec(factor * np.arange(38.0), mat.createVecLeft()).view(viewer)
     viewer.destroy()
     COMM.barrier()
-    problem = read_problem(path, [], COMM)
+    problem = read_system(path, [], COMM)
     np.testing.assert_equal((gathered(problem.K), whole(*problem.loads)), (matrix, np.arange(38)))
     assert problem.K.getBlockSize() == 2 and "the first of its 2 matrices" in problem.matrix_source
 
@@ -213,10 +213,10 @@ def test_arrays_are_picked_by_name_as_the_refusal_says(version, tmp_path):
         savemat(path, {"A": sparse.eye(4), "whole": sparse.csc_array(K), "f": B, "g": 2 * B}, format=version)
     COMM.barrier()
     with refuses(r"more than one square matrix. It has A \(4 × 4\), whole \(19 × 19\), .*ifiss.mat:A\.$"):
-        read_problem(path, [], COMM)
+        read_system(path, [], COMM)
     with refuses("holds no array named h. It has A"):
-        read_problem(path.with_suffix(".mat:h"), [], COMM)
-    problem = read_problem(path.with_suffix(".mat:whole"), [path.with_suffix(f".mat:{name}") for name in "gf"], COMM)
+        read_system(path.with_suffix(".mat:h"), [], COMM)
+    problem = read_system(path.with_suffix(".mat:whole"), [path.with_suffix(f".mat:{name}") for name in "gf"], COMM)
     np.testing.assert_equal((gathered(problem.K), *map(whole, problem.loads)), (K, 2 * B, B))
 
 

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from petsc_ipm.errors import SolveFailure, Trouble
 from petsc_ipm.memory import memory_at_hand
 from petsc_ipm.options import InnerOptions
-from petsc_ipm.preconditioners.factorisation import Factorisation, has_single_precision
+from petsc_ipm.preconditioners.inquiries import Factorisation, has_single_precision
 from petsc_ipm.preconditioners.ordering import Ordering
 from petsc_ipm.system import sizes
 
