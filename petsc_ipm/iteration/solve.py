@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from petsc_ipm.convergence.acceptance import MOST_UNSETTLED
 from petsc_ipm.convergence.causes import STUCK_CYCLES, caveat, hidden_error, nearly_singular, singular_mesh, unconfirmed
 from petsc_ipm.convergence.compatibility import PROJECTION_ERROR, IncompatiblePart
 from petsc_ipm.convergence.inexact import Forcing
@@ -124,6 +125,8 @@ class Solve:
             has_doubts |= result.is_projected and not (system.is_well_scaled or self._request.project)
             has_doubts |= self._has_rough_projection and not self._request.project
             has_doubts |= grade < Grade.EXACT and result.is_nearly_singular
+        elif has_doubts and found and found.unsettled > MOST_UNSETTLED:
+            result.doubt = unconfirmed(found.plain)
         if has_doubts:
             result.trouble = Trouble.DOUBTFUL
 

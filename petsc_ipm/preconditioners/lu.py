@@ -60,7 +60,8 @@ class LU(Preconditioner):
             self.is_singular = self.inner.is_singular
             # In a poor scaling, the equilibration may be further from the truth than the user's own units.
             units = [1 / np.abs(system.row_scale)] * (not system.is_well_scaled) + [system.equilibration]
-            if not any(self._third_step(weights) <= SETTLED for weights in units):
+            in_some_or_all = all if self.plan.has(NO_NULL_PIVOTS) else any  # It must overturn MUMPS's finding.
+            if not in_some_or_all(self._third_step(weights) <= SETTLED for weights in units):
                 repairs = (MORE_NULL_PIVOTS,) * (options.by_mumps and not self.plan.repairs)
                 raise SolveFailure(PC_FAILED, "The whole system is singular to working precision.", repairs=repairs)
 
