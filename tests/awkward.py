@@ -178,9 +178,9 @@ class Awkward:
             K = with_phases(rng, K, n, scalars, is_singular)
             sizes, m = add_entries(rng, K, n, choices["entries"]), len(K) - n
             is_p = np.arange(n + m) >= n
-            mean = is_singular * np.outer(is_p, is_p) / m
+            mean = is_singular * np.outer(is_p, is_p) / max(m, 1)
             is_coupled = constraints != "as they are" or (K[n:, :n].any() and K[:n, n:].any())
-            if is_coupled and np.linalg.cond(K / sizes[:, None] + mean) < 1e8:
+            if m and is_coupled and np.linalg.cond(K / sizes[:, None] + mean) < 1e8:
                 break
         x = rng.normal(size=n + m)
         x = x if scalars == "real" else x + 1j * rng.normal(size=n + m)

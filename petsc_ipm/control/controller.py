@@ -166,10 +166,10 @@ class Controller:
         self._totals.factorisations += 1
         held.set_up(pc, system, plan)
         pc.caveat = None
-        # Only the penalty's set-up can show that u is unique, or with a sure split and scaling that it is not.
+        # Only the penalty's set-up can show that u is unique. Its failure shows the opposite only for a plain system.
         has_shown = held.is_ready or any(each.steps and each.plan.grade is Grade.EXACT for each in tried)
         if pc.is_singular and not has_shown and system.split_is_sure:
-            if system.is_well_scaled and system.has_multipliers:
+            if system.is_well_scaled and system.has_multipliers and system.definite:
                 raise SolveFailure(PC_FAILED, "The whole system is singular.")
             pc.caveat = ONE_OF_MANY
         if pc.is_singular and self._may_resume:

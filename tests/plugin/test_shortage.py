@@ -57,6 +57,7 @@ def test_members_of_an_ensemble_share_their_node(machine):
     assert memory.memory_at_hand(MPI.COMM_WORLD) == pytest.approx(20 * GB)
 
 
+ENVIRONMENT = {"PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}", "MALLOC_MMAP_THRESHOLD_": "65536"}  # Freed memory is returned.
 PROGRAM = """
 import resource, sys, warnings
 import numpy as np
@@ -87,8 +88,7 @@ for megabytes in map(int, sys.argv[1].split(",")):
 
 def outcomes(megabytes, *options, cwd, **keywords):
     """Return what came of a solve of 120,000 unknowns with so much to spare."""
-    env = {"PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}", "MALLOC_MMAP_THRESHOLD_": "65536"}  # which returns what is freed
-    output = run(sys.executable, "-c", PROGRAM, megabytes, *options, cwd=cwd, env=env, **keywords)
+    output = run(sys.executable, "-c", PROGRAM, megabytes, *options, cwd=cwd, env=ENVIRONMENT, **keywords)
     return [line.removeprefix("outcome: ") for line in output.splitlines() if line.startswith("outcome")] or output
 
 
@@ -107,3 +107,23 @@ def test_allocation_that_fails_on_one_of_several_ranks_ends_the_job_with_its_cau
     assert "Out of memory: an allocation failed" in outcomes(
         "3", "pc_ipm_inner=direct", cwd=tmp_path, ranks=2, fails=True
     )
+
+
+ANALYSIS = """
+import resource
+from grids import distributed, grid
+from petsc_ipm.preconditioners.factorisation import *
+
+solver = Factorisation(distributed(grid(200)[0]), InnerOptions(), "lu", Ordering("AMF"))
+size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (size + 7 * 2**20, -1))
+try:
+    solver.analyse()
+except SolveFailure as failure:
+    print(failure.trouble.value, failure)
+"""
+
+
+def test_analysis_that_runs_short_is_out_of_memory_and_not_broken(tmp_path):
+    output = run(sys.executable, "-c", ANALYSIS, cwd=tmp_path, env=ENVIRONMENT)
+    assert "out of memory MUMPS ran out of memory in its analysis (error -7)" in output

@@ -114,6 +114,10 @@ def test_awkward_systems_are_solved(constraints):
     assert max(Awkward.draw(seed, True, constraints=constraints).error() for seed in range(12)) < 1e-6
 
 
+def test_singular_system_whose_multipliers_were_mistaken_is_solved():
+    assert Awkward.draw(1846, is_wide=True, scalars="real").error() < 1e-6
+
+
 @pytest.mark.parametrize("seed", [3039, 5946], ids=["a wider search", "no search"])
 def test_lu_that_was_repaired_serves_the_next_solve(seed):
     solver, used = Solver((system := Awkward.draw(seed)).stored("aij")[0]), []
