@@ -111,16 +111,21 @@ def test_allocation_that_fails_on_one_of_several_ranks_ends_the_job_with_its_cau
 
 ANALYSIS = """
 import resource
-from grids import distributed, grid
+from mpi4py import MPI
 from petsc_ipm.preconditioners.factorisation import *
+from grids import distributed, grid
 
-solver = Factorisation(distributed(grid(200)[0]), InnerOptions(), "lu", Ordering("AMF"))
-size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-resource.setrlimit(resource.RLIMIT_AS, (size + 7 * 2**20, -1))
-try:
-    solver.analyse()
-except SolveFailure as failure:
-    print(failure.trouble.value, failure)
+matrix = distributed(grid(200)[0])
+for megabytes in 13, 10, 7:
+    solver = Factorisation(matrix, InnerOptions(), "lu", Ordering("AMF"))
+    size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (size + megabytes * 2**20, -1))
+    try:
+        solver.analyse()
+    except SolveFailure as failure:
+        print(failure.trouble.value, failure)
+        break
+    resource.setrlimit(resource.RLIMIT_AS, (-1, -1))
 """
 
 
