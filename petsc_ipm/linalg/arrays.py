@@ -33,9 +33,13 @@ class MatAction:
         self._right, self._left = mat.createVecs()
 
     def __call__(self, x: Array, transposed: bool = False) -> Array:
+        return self.of(self.mat, x, transposed)
+
+    def of(self, mat: PETSc.Mat, x: Array, transposed: bool) -> Array:
+        """Return the product with a matrix of the same layout."""
         source, target = (self._left, self._right) if transposed else (self._right, self._left)
         source.setArray(x)
-        (self.mat.multTranspose if transposed else self.mat.mult)(source, target)
+        (mat.multTranspose if transposed else mat.mult)(source, target)
         return values(target)
 
 
@@ -99,7 +103,7 @@ def inner(x: Array, y: Array) -> float:
 
 def squared(x: Array) -> Array:
     """Return the squares of the magnitudes."""
-    return (x * x.conj()).real
+    return (x * x.conj()).real if np.iscomplexobj(x) else x * x
 
 
 def phase(x: Array) -> Array:

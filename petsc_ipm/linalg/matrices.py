@@ -11,13 +11,12 @@ from petsc_ipm.linalg.arrays import (
     Array,
     Indices,
     Mask,
-    anywhere,
     as_vec,
     first_row,
-    largest,
     values,
 )
 from petsc_ipm.linalg.library import call
+from petsc_ipm.linalg.views import have_one_pattern
 
 DIFFERENT = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
 
@@ -119,29 +118,6 @@ def pattern(mat: PETSc.Mat) -> list[Indices]:
     return list(mat.getRowIJ() if mat.getType() == "seqaij" else mat.getValuesCSR()[:2])
 
 
-def row_lengths(mat: PETSc.Mat) -> Indices:
-    """Return the number of entries that each of this rank's rows stores."""
-    return np.diff(pattern(mat)[0])
-
-
-def longest_row(mat: PETSc.Mat) -> float:
-    """Return the most entries that a row stores, on any rank."""
-    return largest(mat.comm.tompi4py(), row_lengths(mat))
-
-
-def squared_entries(mat: PETSc.Mat) -> tuple[Indices, Array]:
-    """Return the row starts, and the squares of the entries' magnitudes."""
-    starts, _, entries = mat.getValuesCSR()
-    return starts, np.multiply(entries, entries.conj(), out=entries).real
-
-
-def squared_norms(mat: PETSc.Mat, columns: Array) -> Array:
-    """Return the squared norm of each row, once the columns are scaled."""
-    starts, squares = squared_entries(copy := scaled(mat, columns=columns))
-    copy.destroy()
-    return row_sums(starts, squares)
-
-
 def without_zeros(mat: PETSc.Mat) -> PETSc.Mat:
     """Return a copy that stores no zeros."""
     starts, columns, entries = mat.getValuesCSR()
@@ -152,25 +128,24 @@ def without_zeros(mat: PETSc.Mat) -> PETSc.Mat:
     return copy
 
 
+def merged(X: PETSc.Mat, Y: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """Return copies of two matrices on the union of their patterns."""
+    # MatAXPY ignores a zero multiple, so the patterns are merged by adding a matrix of zeros.
+    copies = X.duplicate(copy=True), Y.duplicate(copy=True)
+    for target, source in zip(copies, (Y, X), strict=True):
+        target.axpy(1.0, source.duplicate(), DIFFERENT)
+    return copies
+
+
 def side_by_side(X: PETSc.Mat, Y: PETSc.Mat) -> tuple[Indices, Indices, Array, Array]:
     """Return the row starts and columns of the union of two patterns, and the entries of both matrices on it."""
-    (*one, x), (*other, y) = X.getValuesCSR(), Y.getValuesCSR()
-    if _differ(X, one, other):
-        # MatAXPY ignores a zero multiple, so the patterns are merged by adding a matrix of zeros.
-        merged = X.duplicate(copy=True), Y.duplicate(copy=True)
-        for target, source in zip(merged, (Y, X), strict=True):
-            target.axpy(1.0, source.duplicate(), DIFFERENT)
-        (*one, x), (*_, y) = (mat.getValuesCSR() for mat in merged)
-    return one[0], one[1], x, y
-
-
-def _differ(mat: PETSc.Mat, one: list[Indices], other: list[Indices]) -> bool:
-    return anywhere(mat.comm.tompi4py(), [not np.array_equal(*pair) for pair in zip(one, other, strict=True)])
+    (starts, columns, x), (*_, y) = (mat.getValuesCSR() for mat in ((X, Y) if have_one_pattern(X, Y) else merged(X, Y)))
+    return starts, columns, x, y
 
 
 def copy_into(old: PETSc.Mat | None, new: PETSc.Mat) -> bool:
     """Give `old` the values of `new` if their patterns agree, and return whether they do."""
-    if old is None or "aij" not in new.getType() or _differ(new, pattern(old), pattern(new)):
+    if old is None or "aij" not in new.getType() or not have_one_pattern(old, new):
         return False
     new.copy(old, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     return True

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg import matrices, rowwise
 from petsc_ipm.linalg.arrays import Array, Mask, anywhere, fill_zeros
 from petsc_ipm.linalg.library import call, identity
 from petsc_ipm.options import ONLY_SHOWING, InnerOptions, overridden
@@ -51,9 +51,9 @@ def _pivots(diagonal: Array, row_norms: Array) -> Array:
 
 def sizes_of(matrix: PETSc.Mat, is_multiplier: Mask) -> Array:
     """Return them for a matrix as it is, with zero for an empty row."""
-    diagonal, norms = matrices.diagonal(matrix), matrices.squared_norms(matrix, 1.0 * ~is_multiplier) ** 0.5
+    diagonal, norms = matrices.diagonal(matrix), rowwise.squared_norms(matrix, 1.0 * ~is_multiplier) ** 0.5
     weights = ~is_multiplier * fill_zeros(matrix.comm.tompi4py(), _pivots(diagonal, norms)) ** -0.5
-    return np.where(is_multiplier, matrices.squared_norms(matrix, weights) + np.abs(diagonal), norms)
+    return np.where(is_multiplier, rowwise.squared_norms(matrix, weights) + np.abs(diagonal), norms)
 
 
 class Level:
@@ -156,6 +156,8 @@ class Level:
             self._image.destroy()
         if self._coarser:
             self._coarser.release()
+            if hasattr(self, "_solver"):  # Its KSP must let go of that level now: one freed in a clean-up leaks.
+                self._solver.destroy()
         self._pattern = None
 
 

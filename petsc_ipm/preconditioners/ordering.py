@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
-from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg import rowwise
 from petsc_ipm.memory import memory_of_first_rank
 from petsc_ipm.options import InnerOptions, has_package
 
@@ -36,7 +36,7 @@ def ordering(matrix: PETSc.Mat) -> Ordering:
     if rows <= LARGE or length >= FULL * rows:
         return Ordering("AMD", f"the matrix has {rows} rows of {length:.0f} entries")
     if matrix.getType() in ("seqaij", "mpiaij"):
-        longest = matrices.longest_row(matrix)
+        longest = rowwise.longest(matrix)
         if longest > DENSE_ROW * max(rows**0.5, length):
             return Ordering("QAMD", f"one of the matrix's {rows} rows has {longest:.0f} entries")
     price = SHORT_DISSECTION_FLOPS if length < 2 * SHORT_ROWS else DISSECTION_FLOPS

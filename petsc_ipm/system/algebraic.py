@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg import matrices, rowwise
 from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, as_vec
 from petsc_ipm.linalg.matrices import DIFFERENT
 from petsc_ipm.system.constraint import Constraint
@@ -42,22 +42,19 @@ class AlgebraicSystem(System):
         constraint = earlier if earlier and earlier.suits(matrix) else None
         self.constraint = constraint = constraint or Constraint(matrix, entries.is_multiplier, entries.gram, may_weight)
         self.scaled = scaled = constraint.scaled
-        if constraint is earlier or not constraint.has_sparse_penalty:
-            scaled.blocks[0].destroy()
         self.route = f"algebraic, from the entries of K, scaled by {scaled.method}"
         self.schur_diagonal, self.weighted = constraint.schur_diagonal, constraint.weighted
         self.definite, self.fair_spread = scaled.definite, scaled.fair_spread
         self.split_is_sure = is_sure or not constraint.has_corner
         gram, scale = constraint.gram, constraint.scale
         super().__init__(K, scaled.split, scaled.row_scale, gram, scaled.weights, scale, entries.state)
-        self._whole = None if constraint.has_sparse_penalty else MatAction(matrix)  # which may be a copy
+        self._whole: MatAction | None = MatAction(matrix)  # which may be a copy
 
     def take_A(self) -> PETSc.Mat:
-        """Return A as a matrix that the caller owns. Only K is kept, and A cut from it again if need be."""
-        if (A := self.scaled.blocks[0]).handle:
-            self.scaled.blocks[0] = PETSc.Mat()
-            return A
-        return matrices.scale(matrices.block(self.matrix(), ~self.scaled.is_multiplier), self.row_scale[self.u])
+        """Return A as a matrix that the caller owns. With a sparse penalty, no copy of K is needed after that."""
+        A = matrices.scale(matrices.block(self.matrix(), ~self.scaled.is_multiplier), self.row_scale[self.u])
+        self._whole = None if self.constraint.has_sparse_penalty else self._whole
+        return A
 
     def B(self, u: Array, transposed: bool = False) -> Array:
         return self.constraint.upper(u, True) if transposed else self.constraint.lower(u)
@@ -98,8 +95,8 @@ class AlgebraicSystem(System):
         """Return [A Bᵀ; B −(C + M/λ)], or that with the diagonal of M: in an `old` one if it can, and else anew."""
         M, minus_C = self.constraint.M, self.constraint.minus_C
         M = matrices.diagonal_matrix(matrices.diagonal(M), self.comm) if is_lumped else M
-        has_diagonal = self.definite and not anywhere(self.comm, matrices.row_lengths(minus_C) == 0)
-        is_plain, count = has_diagonal and matrices.longest_row(M) == 1, M.getLocalSize()[0]
+        has_diagonal = self.definite and not anywhere(self.comm, rowwise.lengths(minus_C) == 0)
+        is_plain, count = has_diagonal and rowwise.longest(M) == 1, M.getLocalSize()[0]
         matrix = matrices.scale(self.unscaled(old if is_plain else None), self.row_scale)
         if is_plain:  # This spares a merge of two patterns.
             matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)

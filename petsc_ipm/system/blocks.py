@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg import matrices, rowwise
 from petsc_ipm.linalg.arrays import Array, MatAction, fill_zeros, inverse, norm, probe, spread, sums
 from petsc_ipm.linalg.gram import BlockGram, IteratedGram
 from petsc_ipm.system.assembly import averaged, cell_means
@@ -77,7 +77,7 @@ class BlockSystem(System):
 
     def _compliance(self, comm: MPI.Comm, B: PETSc.Mat) -> Array:
         """Return the size of B diag(A)⁻¹Bᵀ over M in each row, which is about that of one over the viscosity."""
-        ratios: Array = matrices.squared_norms(B, inverse(self.stiffness) ** 0.5) * inverse(
+        ratios: Array = rowwise.squared_norms(B, inverse(self.stiffness) ** 0.5) * inverse(
             matrices.diagonal(self._plain)
         )
         if (cells := self.blocks.multiplier_cells).is_interior.all():  # Its basis functions may differ widely in this.

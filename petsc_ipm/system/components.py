@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg import rowwise
 from petsc_ipm.linalg.arrays import Array, Indices, Mask, anywhere, count, first_row, largest
 from petsc_ipm.system.algebraic import AlgebraicSystem
 from petsc_ipm.system.clusters import clustered
@@ -25,7 +25,7 @@ NEARLY_ALL = 0.9  # of a velocity's rows meet the constraint
 def find_components(system: AlgebraicSystem, K: PETSc.Mat) -> Components:
     """Take those of the fields or of a usual numbering if the pressure's forces bear them out, or else search."""
     comm, u, Bt, is_free = system.comm, system.u, system.constraint.upper, ~system.weights.fixed
-    meets_B = is_free & (matrices.row_lengths(Bt.mat) > 0)
+    meets_B = is_free & (rowwise.lengths(Bt.mat) > 0)
 
     def force(x: Array) -> Array:
         return Bt(x / system.row_scale[u], True)

@@ -8,11 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.errors import IPMError
-from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Mask, MatAction, anywhere, fill_zeros
+from petsc_ipm.linalg import matrices, rowwise
+from petsc_ipm.linalg.arrays import Mask, MatAction, anywhere, fill_zeros, largest
 from petsc_ipm.linalg.entries import to_aij
 from petsc_ipm.linalg.gram import BlockGram, gram_from_matrix
-from petsc_ipm.linalg.matrices import longest_row
 from petsc_ipm.system.equilibration import equilibrate
 from petsc_ipm.system.scaling import natural_scale
 
@@ -43,7 +42,7 @@ class Constraint:
     def __init__(self, K: PETSc.Mat, candidates: Mask, gram: Callable[[], PETSc.Mat | None], may_weight: bool) -> None:
         self._comm = comm = K.comm.tompi4py()
         self._diagonal, self.scaled = matrices.diagonal(K), (scaled := equilibrate(K, candidates))
-        A, Bt, B, self.minus_C = scaled.blocks
+        Bt, B, self.minus_C = scaled.blocks
         self.lower, self.upper = MatAction(B), MatAction(Bt)
         self.schur_diagonal = schur = fill_zeros(comm, scaled.schur)
         given = gram() if anywhere(comm, scaled.is_multiplier) else None
@@ -55,7 +54,8 @@ class Constraint:
         self.gram, self.weighted = gram_from_matrix(self.M), local is not None
         self.has_corner = self.minus_C.norm(PETSc.NormType.INFINITY) > 0
         self.units = scaled.split.join(scaled.stiffness, schur) ** -0.5  # that bring the pivots to about one
-        self.has_sparse_penalty = is_cheap_to_eliminate(longest_row(A), longest_row(B)) and self.can_eliminate
+        longest_A = largest(comm, rowwise.lengths(K)[scaled.split.u] - rowwise.lengths(Bt))
+        self.has_sparse_penalty = is_cheap_to_eliminate(longest_A, rowwise.longest(B)) and self.can_eliminate
 
     def suits(self, K: PETSc.Mat) -> bool:
         """Return whether each entry of a matrix's diagonal is near to the one that gave the scaling."""
@@ -72,8 +72,10 @@ class Constraint:
         """Whether P can be formed, and is no denser than BᵀB. A small M passes for one block, with a full inverse."""
         if not (shift := self.block_shift(LARGE_RATIO * self.scale)):
             return False
+        if not anywhere(self._comm, [group.rows.shape[1] > 1 for group in shift.groups]):
+            return True
         D = shift.inverse_matrix().matMult(self.lower.mat)
-        return longest_row(D) <= max(SHORT_ROW, JOINED_ROWS * longest_row(self.lower.mat))
+        return rowwise.longest(D) <= max(SHORT_ROW, JOINED_ROWS * rowwise.longest(self.lower.mat))
 
     @property
     def stores_diagonal_of_C(self) -> bool:

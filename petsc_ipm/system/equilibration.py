@@ -6,10 +6,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.errors import IPMError
-from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg import matrices, rowwise
 from petsc_ipm.linalg.arrays import (
     IS_COMPLEX,
-    SCALAR,
     Array,
     Mask,
     MatAction,
@@ -22,6 +21,7 @@ from petsc_ipm.linalg.arrays import (
     squared,
 )
 from petsc_ipm.linalg.pairs import Pairs
+from petsc_ipm.linalg.views import have_one_pattern
 from petsc_ipm.system.pivots import PINNED, pivots, row_factors
 from petsc_ipm.system.saddle import FAIR_SPREAD, FAIR_SPREAD_OF_GUESS, Split
 from petsc_ipm.system.scaling import Weights, sign_of
@@ -37,7 +37,7 @@ class Rows(NamedTuple):
     """What is known of the rows of K, before the constraint's are matched to their columns."""
 
     is_multiplier: Mask
-    blocks: list[PETSc.Mat]  # A, Bᵀ, B and −C
+    blocks: list[PETSc.Mat]  # Bᵀ, B and −C
     size: Array  # of the pivot, for each row of A
     fixed: Mask  # those that hold nothing but their diagonal entry
     pinned: Mask  # those, and any that their diagonal entry outweighs
@@ -50,7 +50,7 @@ class Equilibrated(NamedTuple):
 
     is_multiplier: Mask
     split: Split
-    blocks: list[PETSc.Mat]  # A, Bᵀ, B and −C
+    blocks: list[PETSc.Mat]  # Bᵀ, B and −C
     row_scale: Array
     stiffness: Array  # the size of A's diagonal
     schur: Array  # that of the Schur complement, or zero for a multiplier that constrains nothing
@@ -87,17 +87,19 @@ def _equilibrated(K: PETSc.Mat, candidates: Mask) -> Equilibrated:
 def _matched(K: PETSc.Mat, rows: Rows, method: str) -> tuple[Equilibrated, bool]:
     """Scale the blocks, and return with them whether B is then the transpose of Bᵀ."""
     comm, diagonal, split = K.comm.tompi4py(), matrices.diagonal(K), Split(rows.is_multiplier)
-    (A, Bt, B, minus_C), (sign, definite) = rows.blocks, sign_of(comm, diagonal[split.u], rows.fixed)
+    (Bt, B, minus_C), (sign, definite) = rows.blocks, sign_of(comm, diagonal[split.u], rows.fixed)
     upper, stiffness = (
         rows.factors * np.where(rows.fixed, phase(diagonal[split.u]).conj(), sign),
         rows.factors * rows.size,
     )
     weights = ~rows.fixed * stiffness**-0.5
     lower, schur, is_mirrored = _match_rows(B, matrices.scale(Bt, upper), diagonal[split.p], weights)
-    for block, scaling in (A, upper), (B, lower), (minus_C, lower):
-        matrices.scale(block, scaling)
-    norms = Weights.of(comm, stiffness, rows.pinned, _felt([A, B], [stiffness, schur], rows.pinned))
-    figures = split.join(upper, lower), stiffness, schur, norms, sign, definite, rows.fair_spread, method
+    for block in B, minus_C:
+        matrices.scale(block, lower)
+    row_scale, sizes = split.join(upper, lower), split.join(~rows.pinned * stiffness, schur)
+    felt = _felt(K, np.abs(row_scale) * inverse(sizes) ** 0.5, split.join(rows.pinned, 0))[split.u]
+    norms = Weights.of(comm, stiffness, rows.pinned, felt)
+    figures = row_scale, stiffness, schur, norms, sign, definite, rows.fair_spread, method
     return Equilibrated(rows.is_multiplier, split, rows.blocks, *figures), is_mirrored
 
 
@@ -107,9 +109,9 @@ def _destroy(blocks: list[PETSc.Mat]) -> None:
 
 
 def _blocks(K: PETSc.Mat, is_multiplier: Mask) -> list[PETSc.Mat]:
-    parts = ~is_multiplier, is_multiplier
-    blocks = [matrices.block(K, rows, columns) for rows in parts for columns in parts]
-    if blocks[3].getSize()[0] and not all(block.norm(PETSc.NormType.INFINITY) for block in blocks[1:3]):
+    u, p = ~is_multiplier, is_multiplier
+    blocks = [matrices.block(K, rows, columns) for rows, columns in ((u, p), (p, u), (p, p))]
+    if blocks[2].getSize()[0] and not all(block.norm(PETSc.NormType.INFINITY) for block in blocks[:2]):
         _destroy(blocks)
         raise _Uncoupled
     return blocks
@@ -123,9 +125,9 @@ def _by_diagonal(K: PETSc.Mat, candidates: Mask) -> Rows | None:
     free = diagonal[u & ~is_alone]
     if anywhere(comm, free == 0) or not anywhere(comm, free) or spread(comm, free) > ROUGH_SPREAD:
         return None
-    A, _, B, _ = blocks = _blocks(K, ~u)
+    _, B, _ = blocks = _blocks(K, ~u)
     # Under strong convection a row is far larger than its diagonal entry.
-    (size, counts), fixed = _row_norms(A, diagonal[u]), is_alone[u]
+    (size, counts), fixed = _row_norms(K, u, diagonal), is_alone[u]
     is_loose = counts == 1
     # Rounding makes a huge diagonal entry seem alone, and a huge one of C pins its multiplier.
     has_huge = anywhere(comm, fixed & ~is_loose) or _has_pinned(B, ~fixed / size**0.5, diagonal[~u])
@@ -139,19 +141,18 @@ def _by_diagonal(K: PETSc.Mat, candidates: Mask) -> Rows | None:
     return Rows(~u, blocks, size, fixed, fixed, 1.0, fair)
 
 
-def _row_norms(A: PETSc.Mat, rough: Array) -> tuple[Array, Array]:
-    """Return those of a matrix, given their rough size, with each row's count of entries that are not zero."""
+def _row_norms(K: PETSc.Mat, u: Mask, rough: Array) -> tuple[Array, Array]:
+    """Return those of A, given their rough size in K, with each row's count of entries that are not zero."""
     units = power_of_two(rough)
-    starts, squares = matrices.squared_entries(matrices.scale(A, 1 / units))
-    matrices.scale(A, units)
-    norms = units * matrices.row_sums(starts, squares) ** 0.5
-    return norms, matrices.row_sums(starts, np.sign(squares, out=squares))
+    with np.errstate(over="ignore"):
+        squares, counts = rowwise.totals(lambda x: (square := squared(x), np.sign(square)), [K], 1.0 * u, u / units)
+    return (units * squares**0.5)[u], counts[u]
 
 
 def _has_pinned(B: PETSc.Mat, weights: Array, corner: Array) -> bool:
     """Return whether some diagonal entry of C outweighs its row of B, given the inverse roots of the size of A's."""
     comm = B.comm.tompi4py()
-    return anywhere(comm, corner) and anywhere(comm, matrices.squared_norms(B, weights) < PINNED * corner)
+    return anywhere(comm, corner) and anywhere(comm, rowwise.squared_norms(B, weights) < PINNED * corner)
 
 
 def _by_pairs(K: PETSc.Mat, candidates: Mask) -> Rows:
@@ -166,14 +167,13 @@ def _by_pairs(K: PETSc.Mat, candidates: Mask) -> Rows:
     return Rows(~u, _blocks(K, ~u), size[u], fixed[u], pinned[u], factors, fair)
 
 
-def _felt(blocks: list[PETSc.Mat], sizes: list[Array], pinned: Mask) -> Array:
-    """Return how stiff the other rows of A and B find each pinned unknown, if its column has not been cleared."""
-    comm, felt = blocks[0].comm.tompi4py(), np.zeros(len(pinned))
-    x = pinned * probe(comm, len(pinned), 17)
-    for block, weights in zip(blocks, (~pinned * inverse(sizes[0]), inverse(sizes[1])), strict=True):
-        if anywhere(comm, weights * MatAction(block)(x)):
-            felt += matrices.squared_norms(transpose := matrices.transposed(block), weights**0.5)
-            transpose.destroy()
+def _felt(K: PETSc.Mat, weights: Array, pinned: Array) -> Array:
+    """Return how stiff the rows with these weights find each pinned unknown, if its column has not been cleared."""
+    comm = K.comm.tompi4py()
+    if not (anywhere(comm, pinned) and anywhere(comm, weights * MatAction(K)(pinned * probe(comm, len(pinned), 17)))):
+        return np.zeros(len(pinned))
+    felt = rowwise.squared_norms(transpose := matrices.transposed(K), weights)
+    transpose.destroy()
     return felt
 
 
@@ -182,20 +182,17 @@ def _match_rows(B: PETSc.Mat, Bt: PETSc.Mat, corner: Array, weights: Array) -> t
 
     `corner` is the diagonal of the (2,2) block, and `weights` are the inverse roots of the size of A's.
     """
-    blocks = matrices.scaled(B, columns=weights), matrices.scale(matrices.transposed(Bt), columns=weights)
-    starts, _, x, y = matrices.side_by_side(*blocks)
-    _destroy(list(blocks))
-    comm, (lower, upper) = B.comm.tompi4py(), (matrices.row_sums(starts, squared(each)) for each in (x, y))
-
-    def fit(y: Array) -> tuple[Array, Array]:
-        mixed = matrices.row_sums(starts, x * y, SCALAR)
-        return mixed, np.abs(mixed) / np.sqrt(lower) / np.sqrt(upper)
-
+    comm, mirror = B.comm.tompi4py(), matrices.transposed(Bt)
+    pair = (B, mirror) if have_one_pattern(B, mirror) else matrices.merged(B, mirror)
+    lower, upper, mixed, *conjugated = rowwise.totals(
+        lambda x, y: [squared(x), squared(y), x * y, *([x * y.conj()] if IS_COMPLEX else [])], pair, weights
+    )
+    _destroy([mirror, *(mat for mat in pair if mat is not B)])
     with np.errstate(divide="ignore", invalid="ignore"):
-        mixed, cosine = fit(y)
+        cosine, *other = (np.abs(each) / np.sqrt(lower) / np.sqrt(upper) for each in (mixed, *conjugated))
         # Complex blocks may be each other's transposes and not adjoints, as in a perfectly matched layer.
-        if IS_COMPLEX and anywhere(comm, cosine <= PARALLEL) and not anywhere(comm, fit(y.conj())[1] <= PARALLEL):
-            mixed, cosine = fit(y.conj())
+        if IS_COMPLEX and anywhere(comm, cosine <= PARALLEL) and not anywhere(comm, other[0] <= PARALLEL):
+            mixed, cosine = conjugated[0], other[0]
         factors = np.where(cosine > ALIGNED, upper / np.abs(mixed), np.sqrt(upper) / np.sqrt(lower))
     # Where no sign gives symmetry, the Schur complement's lets the penalty add to it.
     signs = phase(np.where(cosine > PARALLEL, mixed, mixed - corner)).conj()

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg import matrices, rowwise
 from petsc_ipm.linalg.arrays import (
     Action,
     Array,
@@ -63,7 +63,7 @@ def balanced(comm: MPI.Comm, force: Action, rows: Mask) -> Mask:
 def is_pressure(K: PETSc.Mat, rows: Mask) -> bool:
     """Return whether these unknowns have the stencils of finite elements, and exert no net force away from walls."""
     comm, force = K.comm.tompi4py(), partial(MatAction(K), transposed=True)
-    entries, total = sums(comm, matrices.row_lengths(K)[rows].sum(), rows.sum())
+    entries, total = sums(comm, rowwise.lengths(K)[rows].sum(), rows.sum())
     return entries > STAGGERED * total and count(comm, rows & balanced(comm, force, ~rows)) > INSIDE * total
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from petsc_ipm.linalg import matrices
+from petsc_ipm.linalg import rowwise
 from petsc_ipm.linalg.arrays import Mask, anywhere, largest, sums
 from petsc_ipm.system.constraint import is_cheap_to_eliminate
 from petsc_ipm.system.interface import Cells, Discretisation, Fields, Unsuitable
@@ -87,7 +87,7 @@ def _seems_spatial(K: PETSc.Mat, is_dense: Mask) -> bool:
 
 def of_entries(K: PETSc.Mat, is_multiplier: Mask) -> Sizes:
     """Return the sizes of an AIJ matrix."""
-    comm, lengths = K.comm.tompi4py(), matrices.row_lengths(K)
+    comm, lengths = K.comm.tompi4py(), rowwise.lengths(K)
     entries, *counts = sums(comm, lengths.sum(), np.sum(~is_multiplier), lengths[~is_multiplier].sum())
     whole, primal = Graph(K.getSize()[0], entries), Graph(*counts)
     dimension, augmented = 3 if _seems_spatial(K, lengths >= DENSE_ROW * entries / whole.rows) else 2, whole
