@@ -1,7 +1,4 @@
-"""Fields and forms, cell by cell.
-
-Firedrake has no public way to get element matrices, so this file builds on the classes behind `assemble`.
-"""
+"""Fields and forms, cell by cell."""
 
 import math
 from collections.abc import Iterator
@@ -11,13 +8,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 from finat.physically_mapped import PhysicallyMappedElement
-from firedrake.assemble import ParloopBuilder, _GlobalKernelBuilder, get_assembler
+from firedrake.assemble import get_assembler
 from gem.refactorise import FactorisationError
 from mpi4py import MPI
 from pyop2 import op2
 from pyop2.types.set import SetPartition
-from tsfc.kernel_args import OutputKernelArg
 
+from firedrake_glue.loops import LoopBuilder, loop_builders
 from firedrake_glue.outline import is_real
 from firedrake_glue.vectors import fill
 from petsc_ipm.system.interface import Array, Indices, Mask
@@ -70,27 +67,12 @@ class FieldCells:
         return entries[: dat.dataset.size * self.block_size].copy()
 
 
-class _KernelBuilder(_GlobalKernelBuilder):
-    output: op2.DatKernelArg
-
-    def _as_global_kernel_arg(self, argument: Any) -> Any:
-        return self.output if isinstance(argument, OutputKernelArg) else super()._as_global_kernel_arg(argument)
-
-
-class _LoopBuilder(ParloopBuilder):
-    def into_slots(self, dat: op2.Dat, cells: fd.FunctionSpace) -> op2.Parloop:
-        """Return the loop that adds the matrix of cell i to entry i of `dat`, modulo its size."""
-        to_cell = self._get_map(cells)
-        slots = to_cell.values_with_halo % dat.dataset.size
-        extrusion = {"offset": to_cell.offset, "offset_quotient": to_cell.offset_quotient}
-        to_slot = op2.Map(to_cell.iterset, dat.dataset.set, 1, slots, **extrusion)
-        kernel = _KernelBuilder(self._form, self._local_knl, self._subdomain_id, self._all_integer_subdomain_ids)
-        kernel.output = op2.DatKernelArg(dat.dim, to_slot._global_kernel_arg)
-        arguments = [
-            op2.DatParloopArg(dat, to_slot) if isinstance(argument, OutputKernelArg) else self._as_parloop_arg(argument)
-            for argument in self._kinfo.arguments
-        ]
-        return op2.Parloop(kernel.build(), self._iterset, arguments)
+def _into_slots(builder: LoopBuilder, dat: op2.Dat, cells: fd.FunctionSpace) -> op2.Parloop:
+    """Return the loop that adds the matrix of cell i to entry i of `dat`, modulo its size."""
+    to_cell = builder.to_nodes(cells)
+    slots = to_cell.values_with_halo % dat.dataset.size
+    extrusion = {"offset": to_cell.offset, "offset_quotient": to_cell.offset_quotient}
+    return builder.into(dat, op2.Map(to_cell.iterset, dat.dataset.set, 1, slots, **extrusion))
 
 
 def precontracted(form: ufl.Form, parameters: dict[str, Any] | None, diagonal: bool = False) -> ufl.Form:
@@ -131,19 +113,14 @@ def element_matrices(form: ufl.Form, parameters: dict[str, Any] | None) -> Itera
     spaces = [argument.function_space() for argument in form.arguments()]
     cells, shape = fd.FunctionSpace(V.mesh(), "DG", 0), [U.cell_node_map().arity * U.block_size for U in spaces]
     order = cell_nodes(cells)[:, 0]
-    assembler = get_assembler(form, form_compiler_parameters=parameters, mat_type="aij")
-    builders = [
-        _LoopBuilder(assembler._form, (), kernel, subdomain, ids[kernel.kinfo.domain_number], False)
-        for kernel, subdomain in assembler.local_kernels
-        for ids in [assembler.all_integer_subdomain_ids[kernel.indices]]
-    ]
+    builders = loop_builders(form, parameters)
     # Loops over facets, subdomains or columns do not meet the cells in order, and are run in one go.
-    in_order = not V.mesh().extruded and all(builder._iterset is V.mesh().cell_set for builder in builders)
+    in_order = not V.mesh().extruded and all(builder.entities is V.mesh().cell_set for builder in builders)
     in_order = V.comm.allreduce(in_order and np.array_equal(order, np.arange(len(order))), MPI.LAND)
     most = V.comm.allreduce(max(len(order), 1), MPI.MAX)
     length = max(1, min(most, RUN_ENTRIES // math.prod(shape)) if in_order else cells.node_set.total_size)
     dat = op2.Dat(op2.Set(length, comm=V.comm) ** math.prod(shape))
-    loops = [builder.into_slots(dat, cells) for builder in builders]
+    loops = [_into_slots(builder, dat, cells) for builder in builders]
     if not in_order:
         for loop in loops:
             loop()

@@ -1,5 +1,6 @@
 """A user's Dirichlet conditions, restated for the solver's own spaces and matrices."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 
 import firedrake as fd
@@ -8,7 +9,16 @@ from firedrake.bcs import BCBase
 from mpi4py import MPI
 from pyop2 import op2
 
-from petsc_ipm.system.interface import Indices
+from firedrake_glue.vectors import to_array
+from petsc_ipm.system.interface import Indices, Mask
+
+
+def marked(V: fd.FunctionSpace, bcs: Iterable[fd.DirichletBC]) -> Mask:
+    """Return which of this rank's unknowns these conditions hold."""
+    marks = fd.Function(V)
+    for bc in bcs:
+        bc.set(marks, 1)
+    return to_array(marks) != 0
 
 
 def carried_over(bc: fd.DirichletBC, V: fd.FunctionSpace) -> fd.DirichletBC:

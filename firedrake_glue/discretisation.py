@@ -5,14 +5,15 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import petsctools
 import ufl
 from firedrake.formmanipulation import ExtractSubBlock, subspace
+from firedrake.matrix_free.operators import ImplicitMatrixContext
 from mpi4py import MPI
-from pyop2.compilation import load
+from petsc4py import PETSc
 
 from firedrake_glue.cells import FieldCells, cell_nodes
-from firedrake_glue.conditions import carried_over
+from firedrake_glue.compiling import compiled
+from firedrake_glue.conditions import carried_over, marked
 from firedrake_glue.forms import BilinearForm
 from firedrake_glue.linear import linear_space, unit
 from firedrake_glue.outline import MixedOutline, is_real
@@ -98,7 +99,7 @@ class MixedForm(MixedOutline):
         bcs = self._bcs(primal)
         if not all(bc.sub_domain for bc in bcs):
             raise Unsuitable
-        ours, theirs = _marked(subspace(self._W, primal), bcs), _marked(self._W, self.form.bcs)
+        ours, theirs = marked(subspace(self._W, primal), bcs), marked(self._W, self.form.bcs)
         # This also finds conditions on a multiplier.
         is_primal = np.repeat([i in primal for i in range(len(self._W))], self.sizes)
         if self._W.comm.allreduce(bool(theirs[~is_primal].any() or (theirs[is_primal] != ours).any()), MPI.LOR):
@@ -142,16 +143,19 @@ class MixedForm(MixedOutline):
         return min(distances, default=np.inf)
 
     def compile(self, code: str) -> CDLL:
-        paths = petsctools.get_petsc_dirs
-        libraries = *paths(prefix="-L", subdir="lib"), *paths(prefix="-Wl,-rpath,", subdir="lib"), "-lpetsc"
-        return load(code, "c", cppargs=paths(prefix="-I", subdir="include"), ldargs=libraries, comm=self._W.comm)
+        return compiled(code, self._W.comm)
 
-
-def _marked(V: fd.FunctionSpace, bcs: Any) -> Mask:
-    marks = fd.Function(V)
-    for bc in bcs:
-        bc.set(marks, 1)
-    return to_array(marks) != 0
+    def stands_for(self, K: PETSc.Mat) -> bool:
+        if not (self.form.is_plain and K.getType() == "python"):
+            return False
+        context, form = K.getPythonContext(), self.form
+        is_own = type(context) is ImplicitMatrixContext and context.a is form.ufl
+        is_own &= all(
+            getattr(getattr(bc, name), "__func__", None) is getattr(fd.DirichletBC, name)
+            for bc in form.bcs
+            for name in ("zero", "set")
+        )
+        return is_own and context.row_bcs == context.col_bcs == form.bcs
 
 
 find = MixedForm.find

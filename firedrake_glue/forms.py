@@ -12,6 +12,7 @@ from firedrake.assemble import get_assembler
 from firedrake.solving_utils import _SNESContext
 from petsc4py import PETSc
 
+from firedrake_glue.assembler import Assembler, can_assemble
 from firedrake_glue.cells import element_matrices, is_cell_local, precontracted
 from firedrake_glue.outline import AssembledForm
 from firedrake_glue.transfer import RepairingTransfer
@@ -52,9 +53,23 @@ class BilinearForm(AssembledForm):
         assembler = get_assembler(self.ufl, **self.assembly_options())
         return assembler, assembler.allocate()
 
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the solver's own assembler suits it."""
+        return can_assemble(self.ufl, self.bcs)
+
+    @cached_property
+    def _assembler(self) -> Assembler:
+        return Assembler(self.ufl, self.parameters, self.bcs)
+
     def matrix(self) -> PETSc.Mat:
+        if self.is_plain:
+            return self._assembler.assemble()
         assembler, tensor = self._assembly
         return assembler.assemble(tensor=tensor).petscmat
+
+    def current_matrix(self) -> PETSc.Mat:
+        return self._assembler.current() if self.is_plain else self.matrix()
 
     @cached_property
     def _precontracted(self) -> ufl.Form:
@@ -64,8 +79,27 @@ class BilinearForm(AssembledForm):
         return element_matrices(self._precontracted, self.parameters)
 
     def operator(self, prefix: str, mat_type: str | None, is_factored: bool) -> Operator:
-        self._operator = self._operator or FormOperator(self, prefix, mat_type or "aij", is_factored)
+        if not self._operator:
+            is_bare = is_factored and not mat_type
+            self._operator = (
+                BareOperator(self) if is_bare else FormOperator(self, prefix, mat_type or "aij", is_factored)
+            )
         return self._operator
+
+
+class BareOperator:
+    """Only the matrix, which is all that a factorisation looks at."""
+
+    dm = None
+
+    def __init__(self, form: BilinearForm) -> None:
+        self._form = BilinearForm(precontracted(form.ufl, form.parameters), form.parameters, form.bcs)
+
+    def assemble(self) -> PETSc.Mat:
+        return self._form.matrix()
+
+    def context(self) -> AbstractContextManager:
+        return nullcontext()
 
 
 class FormOperator:

@@ -16,3 +16,8 @@ def fill(function: fd.Function, entries: Array) -> fd.Function:
     with function.dat.vec_wo as vec:
         vec.setArray(entries)
     return function
+
+
+def with_halos(W: fd.FunctionSpace, entries: Array) -> list[Array]:
+    """Return those of each field at all its local nodes, given the ones that this rank owns."""
+    return [dat.data_ro_with_halos.flatten() for dat in fill(fd.Function(W), entries).dat]

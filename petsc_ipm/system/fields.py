@@ -72,15 +72,15 @@ def _named(options: Options, fields: list[Field]) -> list[int]:
     return chosen
 
 
-def _zero_blocks(K: PETSc.Mat, fields: list[Field], may_couple: Mask) -> list[int]:
+def _zero_blocks(K: MatAction, fields: list[Field], may_couple: Mask) -> list[int]:
     """Return the fields that have no diagonal block and constrain one that has.
 
     A field that only constrains a multiplier, such as a number that fixes the mean pressure, is primal.
     """
-    comm, apply, coupled = K.comm.tompi4py(), MatAction(K), may_couple.copy()
+    comm, coupled = K.mat.comm.tompi4py(), may_couple.copy()
     # With one diagonal block at most, the values could only show that nothing is primal.
     for j, column in enumerate(fields if np.trace(may_couple) > 1 else []):
-        response = apply(probe(comm, len(column.rows), 5) * column.rows) != 0
+        response = K(probe(comm, len(column.rows), 5) * column.rows) != 0
         coupled[:, j] = sums(comm, *(np.sum(response & field.rows) for field in fields))
         # A few Dirichlet rows do not make a diagonal block.
         filled, rows = sums(comm, np.sum(response & column.rows), column.rows.sum())
@@ -89,21 +89,21 @@ def _zero_blocks(K: PETSc.Mat, fields: list[Field], may_couple: Mask) -> list[in
     return [i for i in range(len(coupled)) if not has_diagonal[i] and coupled[i, has_diagonal].any()]
 
 
-def _couplings(K: PETSc.Mat, fields: list[Field], field: Field) -> Array:
+def _couplings(K: MatAction, fields: list[Field], field: Field) -> Array:
     """Return K as [a upper; lower c] on a random x in this field and the part of Kx in each other field."""
-    comm, apply, entries = K.comm.tompi4py(), MatAction(K), np.zeros((len(fields), 4), SCALAR)
+    comm, entries = K.mat.comm.tompi4py(), np.zeros((len(fields), 4), SCALAR)
     x = probe(comm, len(field.rows), 4) * field.rows
     # Rows that K leaves alone are Dirichlet rows, and say nothing about the sign of A.
-    x[apply(x) == x] = 0
-    Kx = apply(x)
+    x[K(x) == x] = 0
+    Kx = K(x)
     for i, other in enumerate(fields):
         if other is not field:
-            Ky = apply(y := Kx * other.rows / (largest(comm, Kx[other.rows]) or 1))
+            Ky = K(y := Kx * other.rows / (largest(comm, Kx[other.rows]) or 1))
             entries[i] = scalar_sums(comm, x @ Kx, x @ Ky, np.vdot(y, Kx), np.vdot(y, Ky))
     return entries
 
 
-def _saddles(K: PETSc.Mat, fields: list[Field]) -> Mask:
+def _saddles(K: MatAction, fields: list[Field]) -> Mask:
     """Return the pairs of fields that form a saddle, although both have a diagonal block."""
     a, upper, lower, c = np.array([_couplings(K, fields, field) for field in fields]).transpose(2, 0, 1)
     with np.errstate(all="ignore"):
@@ -117,9 +117,9 @@ def _saddles(K: PETSc.Mat, fields: list[Field]) -> Mask:
     return next((pairs for pairs in (saddles & ~unequal, saddles) if pairs.any()), unequal)
 
 
-def _perturbed(K: PETSc.Mat, fields: list[Field]) -> list[int]:
+def _perturbed(K: MatAction, fields: list[Field]) -> list[int]:
     """Return the fields that form a saddle with more unknowns than they have, the most outnumbered first."""
-    sizes, saddles = np.array(sums(K.comm.tompi4py(), *(field.rows.sum() for field in fields))), _saddles(K, fields)
+    sizes, saddles = np.array(sums(K.mat.comm.tompi4py(), *(field.rows.sum() for field in fields))), _saddles(K, fields)
     is_chosen, is_primal = np.zeros((2, len(fields)), dtype=bool)
     for i in np.argsort(saddles @ sizes / np.maximum(sizes, 1), kind="stable")[::-1]:
         opposite = sizes @ (saddles[i] & ~is_chosen)
@@ -135,7 +135,7 @@ def how_to_name(options: Options, fields: list[Field]) -> str:
     return f"If it is a saddle point system, name its multipliers with {how}."
 
 
-def multiplier_fields(K: PETSc.Mat, fields: list[Field], options: Options, may_couple: Mask | None = None) -> list[int]:
+def multiplier_fields(K: MatAction, fields: list[Field], options: Options, may_couple: Mask | None = None) -> list[int]:
     """Return the numbers of the multiplier fields, if any. `may_couple` is false for blocks known to be zero."""
     if options.multiplier_fields:
         return _named(options, fields)
@@ -147,7 +147,7 @@ def multiplier_fields(K: PETSc.Mat, fields: list[Field], options: Options, may_c
 
 def multiplier_rows(K: PETSc.Mat, fields: list[Field], options: Options) -> Mask:
     """Return the multiplier rows, if any, of a matrix that is in AIJ format or can only be applied."""
-    if chosen := multiplier_fields(K, fields, options):
+    if chosen := multiplier_fields(MatAction(K), fields, options):
         return np.any([fields[i].rows for i in chosen], axis=0)
     if not has_entries(K):
         seen = "The operator can only be applied, and shows no multiplier field."

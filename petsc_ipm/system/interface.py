@@ -94,6 +94,9 @@ class Form(Assembled, Protocol):
 
     def __call__(self, x: Array) -> Array: ...
     def diagonal(self) -> Array: ...
+    def current_matrix(self) -> PETSc.Mat:
+        """Return `matrix`, which need not be assembled again if nothing has changed."""
+
     def cell_matrices(self) -> Iterator[tuple[slice, Array]]:
         """Yield runs of cells with their element matrices, which the next run may overwrite."""
 
@@ -134,6 +137,9 @@ class Discretisation(Outline, Protocol):
     def form(self) -> Form: ...
 
     def gram(self, field: int) -> Form: ...
+
+    def stands_for(self, K: PETSc.Mat) -> bool:
+        """Return whether K has no entries and applies just `form`, whose `current_matrix` is cheap to ask for."""
 
     def block(self, rows: Fields, columns: Fields) -> Form | None:
         """Return a block of the form, or None if it is zero."""

@@ -22,6 +22,7 @@ from petsc_ipm.system.constraint import Constraint
 from petsc_ipm.system.fields import Field, how_to_name, known_fields, multiplier_fields, multiplier_rows, rows_of
 from petsc_ipm.system.forms import FormBlocks
 from petsc_ipm.system.interface import Assembled, Discretisation, Fields, Outline, Unsuitable
+from petsc_ipm.system.products import Products
 from petsc_ipm.system.saddle import System
 from petsc_ipm.system.supplied import SuppliedSystem
 from petsc_ipm.system.variational import PenaltyForm, VariationalSystem
@@ -65,12 +66,12 @@ class Source:
         mat, forms = K, None
         if not hints.penalty:
             mat, forms = find_forms(K, second, dm, options.prefix, hints.failures, form_hints)
-        chosen = _multiplier_fields(mat, options, forms) if forms and not (hints.multipliers or hints.gram) else ()
+        self.K = Products(mat, forms, mat.getSize()[0] < WORTH_KERNELS)
+        chosen = _multiplier_fields(self.K, options, forms) if forms and not (hints.multipliers or hints.gram) else ()
         self.forms, self.multiplier_fields, self.is_supplied = forms if chosen else None, chosen, bool(hints.penalty)
         if forms and chosen:
             fields, gram = _fields(forms), partial(_gram_of, [forms.gram(i) for i in chosen], K.comm)
             rows = np.any([fields[i].rows for i in chosen], axis=0)
-            self.K = MatAction(mat)
             self.entries = Entries(partial(_entries, mat, forms), rows, fields, gram, forms.state)
             if isinstance(forms, Discretisation):
                 self._find_blocks(forms, chosen)
@@ -83,7 +84,7 @@ class Source:
                     "operator: call setMultiplierIS() and setPenaltyOperator(A, P) on the Python context, or give an "
                     "assembled preconditioning matrix."
                 )
-            self.K, self.entries = MatAction(source), self._find_entries(pc, source, forms)
+            self.K, self.entries = Products(source, None, False), self._find_entries(pc, source, forms)
 
     def _find_blocks(self, forms: Discretisation, chosen: Fields) -> None:
         blocks, is_local = cache(partial(_blocks, forms, chosen)), _is_discontinuous(forms, chosen)
@@ -145,7 +146,8 @@ class Source:
 
     def _read(self, route: type[Route], *arguments: object) -> Route:
         if not isinstance(self._system, route):
-            self._system = None
+            # A broken Q may be far larger than DV. The form keeps even the rounding of Bu in DV, and entries do not.
+            self._system, self.K.by_entries = None, route is AlgebraicSystem and not self.entries.is_discontinuous
             self._system = route(self.K, *arguments)  # type: ignore[arg-type]
         return self._system
 
@@ -178,7 +180,9 @@ class Source:
 
 
 def _entries(K: PETSc.Mat, forms: Outline | None) -> PETSc.Mat:
-    return to_aij(K if has_entries(K) else forms.form.matrix(), forms.dense_row) if forms else to_aij(K)
+    if forms and not has_entries(K):
+        K = forms.form.current_matrix() if isinstance(forms, Discretisation) else forms.form.matrix()
+    return to_aij(K, forms.dense_row) if forms else to_aij(K)
 
 
 def _fields(forms: Outline) -> list[Field]:
@@ -186,7 +190,7 @@ def _fields(forms: Outline) -> list[Field]:
     return [Field(name, field_of_row == i, forms.block_sizes[i]) for i, name in enumerate(forms.names)]
 
 
-def _multiplier_fields(K: PETSc.Mat, options: Options, forms: Outline) -> Fields:
+def _multiplier_fields(K: MatAction, options: Options, forms: Outline) -> Fields:
     return tuple(multiplier_fields(K, _fields(forms), options, forms.couplings)) if forms.sizes[1:] else ()
 
 

@@ -20,7 +20,7 @@ MOVED = "The forms cannot be read in this release of Firedrake.*works from the e
     [
         "firedrake.assemble._GlobalKernelBuilder",  # missed at import
         "firedrake.formmanipulation.ExtractSubBlock",
-        "firedrake_glue.cells._LoopBuilder.into_slots",  # in the set-up
+        "firedrake_glue.loops.LoopBuilder.into",  # in the set-up
         "firedrake_glue.discretisation.nearest_singular",  # at the end of a solve
     ],
 )
@@ -29,7 +29,7 @@ def test_name_that_has_moved_costs_one_warning(name, mat_type, monkeypatch):
     problem.solve({"mat_type": mat_type})
     if name.startswith("firedrake."):
         module, _, name = name.rpartition(".")
-        for glue in "cells", "forms", "linear", "ridges", "discretisation":
+        for glue in "loops", "assembler", "cells", "forms", "linear", "ridges", "discretisation":
             monkeypatch.delitem(sys.modules, f"firedrake_glue.{glue}")
         # Firedrake itself would know the new name, so only an import misses the old one.
         renamed = type(sys)(module)
