@@ -117,10 +117,12 @@ class Plugin:
         self._inner_settings, self._strays = given_under(options.inner_prefix), tuple(options.strays())
         return options
 
-    def reset(self, _: Owner | None) -> None:
+    def reset(self, owner: Owner | None) -> None:
         if self._controller:
             self._controller.destroy()
-        self._controller = None
+            self._controller = None
+            if owner is not None:  # This may run inside a clean-up, which forgets all that is dropped meanwhile.
+                PETSc.garbage_cleanup(owner.comm)
 
     destroy = reset
 

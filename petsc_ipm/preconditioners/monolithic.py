@@ -57,6 +57,7 @@ class Monolithic(Preconditioner):
         with PETSc.Log.Event("IPMAssemble"):
             K, is_free = self._with_diagonal(system.matrix()), system.join(~system.weights.fixed, 1) > 0
             if not self._level or anywhere(system.comm, self._kinds != is_free + 2 * is_multiplier):
+                self.destroy()
                 self._kinds, self._level = is_free + 2 * is_multiplier, self._lay_out(K, is_free)
         with PETSc.Log.Event("IPMFactor"):
             is_singular = bool(system.kernel) or system.null_constant(False) is not None

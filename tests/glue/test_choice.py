@@ -1,5 +1,6 @@
 """Which preconditioner the defaults take, and how one hands over to another."""
 
+import gc
 import resource
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +19,7 @@ MONOLITHIC = "the monolithic cycle"
 
 @contextmanager
 def memory_left(size):
+    gc.collect()  # or what earlier tests have left may be freed under the limit
     before = resource.getrlimit(resource.RLIMIT_AS)
     used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (used + int(size), before[1]))

@@ -6,9 +6,8 @@ import weakref
 import pytest
 from dense import KSP, PC, plugin_of
 from firedrake import *
+from heap import allocated
 from mixed import scott_vogelius, stokes, swirl, taylor_hood
-
-from petsc_ipm.memory import memory_in_use
 
 
 def collect():
@@ -37,6 +36,22 @@ def test_dropped_solvers_are_freed_with_their_meshes(base, pressure):
     assert [reference() for reference in references] == [None] * 3
 
 
+@pytest.mark.parametrize("base", [PC, KSP], ids=["pc", "ksp"])
+@pytest.mark.parametrize("inner", ["direct", "iterative"])
+@pytest.mark.parametrize("pair", [scott_vogelius, taylor_hood])
+@pytest.mark.parallel(3)
+def test_solvers_that_are_left_to_a_clean_up_leave_no_matrices_behind(pair, inner, base):
+    problem, sizes = stokes(pair(UnitSquareMesh(10, 10))), []
+    gc.freeze()
+    for _ in range(3):
+        for _ in range(3):
+            problem.solver({f"{'pc' if base is PC else 'ksp'}_ipm_inner": inner}, base=base).solve()
+            collect()
+        sizes.append(allocated())
+    # A leak shows in every round, but a library's table that doubles shows in one.
+    assert min(sizes[1] - sizes[0], sizes[2] - sizes[1]) < 1e5  # where one rank's share of K has 100 kB or more
+
+
 @pytest.mark.parallel([1, 3])
 def test_memory_stays_flat_over_a_thousand_solves():
     problem = stokes(scott_vogelius(UnitSquareMesh(3, 3)))
@@ -48,7 +63,7 @@ def test_memory_stays_flat_over_a_thousand_solves():
         for solves in 50, 1000:
             for _ in range(solves):
                 ksp.solve(b, x)
-            sizes.append(memory_in_use())
+            sizes.append(allocated())
     assert ksp.getConvergedReason() > 0
     assert sizes[1] - sizes[0] < 1e6  # a quarter of one vector a solve
 
@@ -62,7 +77,7 @@ def test_memory_stays_flat_while_the_operator_changes():
             nu.assign((1 + step % 25 / 1000) * (1 + 9 * (step // 25 % 2)))
             solver.solve()
         collect()
-        sizes.append(memory_in_use())
+        sizes.append(allocated())
     assert 12 <= plugin_of(solver.snes.ksp).factorisations <= 36
     assert sizes[1] - sizes[0] < 1e6
 
@@ -86,6 +101,6 @@ def test_memory_stays_flat_over_a_thousand_rebuilds(pair):
             ksp.solve(b, x)
             if step % 100 == 0:
                 gc.collect()  # for Firedrake's function spaces, as Python does unless tests have slowed its collector
-        sizes.append(memory_in_use())
+        sizes.append(allocated())
     assert plugin_of(ksp).factorisations == 1101 and ksp.getConvergedReason() > 0
     assert sizes[1] - sizes[0] < 2e6  # two kilobytes a rebuild, where K has over fifty

@@ -12,12 +12,12 @@ import scipy.sparse.linalg
 from dense import PC, Solver, attempts_of, plugin_of, relative, view_of, whole
 from firedrake import *
 from firedrake.petsc import PETSc
+from heap import allocated
 from mixed import Mixed, field_on, navier_stokes, random_function, scott_vogelius, stokes, swirl, taylor_hood, vector
 from programs import number, run
 
 import petscrc
 from petsc_ipm.linalg import slices
-from petsc_ipm.memory import memory_in_use
 
 MONOLITHIC, ITERATIVE = "the monolithic cycle", {"pc_ipm_inner": "iterative"}
 
@@ -276,7 +276,7 @@ def test_memory_stays_flat_over_many_rebuilds():
         for step in range(rebuilds):
             solver.K.scale(0.2 if step % 2 else 5)
             solver.ksp.setUp()
-        sizes.append(memory_in_use())
+        sizes.append(allocated())
     assert solver.plugin.factorisations == 51
     assert sizes[1] - sizes[0] < 4 * 12 * K.nnz  # a tenth of K for each
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from awkward import staggered, tridiagonal
 from dense import KSP, PC, Solver, as_mat
-
-from petsc_ipm.memory import memory_in_use
+from heap import allocated
 
 CASES = {
     "penalty": (PC, {}, False),
@@ -29,7 +28,7 @@ def test_memory_stays_flat_over_a_thousand_rebuilds(case):
         for step in range(rebuilds):
             operators[step % 2].copy(solver.K)
             solver.ksp.solve(b, x)
-        sizes.append(memory_in_use())
+        sizes.append(allocated())
     assert solver.plugin.factorisations == 1100 and solver.reason > 0
     assert sizes[1] - sizes[0] < 1e6  # a kilobyte a rebuild, where K has seven
 
