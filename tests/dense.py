@@ -23,12 +23,20 @@ KSP = {"ksp_type": "python", "ksp_python_type": "petsc_ipm.IPMKSP"}
 
 
 @contextmanager
-def warns(pattern, once=True):
-    """Expect one of the solver's warnings, on the first rank, and no other."""
+def warnings_given():
+    """Yield a list that afterwards holds the solver's warnings on the first rank."""
+    messages = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", IPMWarning)
+        yield messages
+    messages += PETSc.COMM_WORLD.tompi4py().bcast([str(w.message) for w in caught if w.category is IPMWarning])
+
+
+@contextmanager
+def warns(pattern, once=True):
+    """Expect one of the solver's warnings, on the first rank, and no other."""
+    with warnings_given() as messages:
         yield
-    messages = PETSc.COMM_WORLD.tompi4py().bcast([str(w.message) for w in caught if w.category is IPMWarning])
     assert len(messages) == 1 if once else messages, messages
     assert all(re.search(pattern, message) for message in messages), messages
 

@@ -15,7 +15,7 @@ from petsc_ipm.control.rule import Attempt, Choice, Legacy, next_plan
 from petsc_ipm.convergence.causes import ONE_OF_MANY
 from petsc_ipm.errors import PC_FAILED, IPMError, Reason, SolveFailure, Trouble
 from petsc_ipm.iteration.result import Request, Result, Terms
-from petsc_ipm.iteration.solve import Solve
+from petsc_ipm.iteration.solve import attempt
 from petsc_ipm.linalg.arrays import Array, anywhere, zeros
 from petsc_ipm.linalg.library import identity
 from petsc_ipm.memory import heeding_memory
@@ -223,11 +223,11 @@ class Controller:
             is_repeating=self._totals.solves > 2 and not lagging.refusal,
             history=held.history(pc, request.transposed),
             start=self._outcomes.start_for(pc.plan),
-            earlier_steps=sum(attempt.steps for attempt in self._outcomes.tried),
+            earlier_steps=sum(each.steps for each in self._outcomes.tried),
         )
         try:
             with PETSc.Log.Event("IPMSolve"), heeding_memory(pc.system.comm):
-                x, result = Solve(pc, self.options, request, terms, b).run()
+                x, result = attempt(pc, self.options, request, terms, b)
         except SolveFailure as shortage:
             self._record(pc.plan, None, Result().fail(shortage), start)
             return held.drop(pc.plan.grade, self._ranking.is_sized)

@@ -20,6 +20,19 @@ from petsc_ipm.system.saddle import FAIR_SPREAD
 USELESS_GUESS = 1e30  # times the right-hand side: it would cost steps to remove, and its squares might overflow
 
 
+def attempt(pc: Preconditioner, options: Options, request: Request, terms: Terms, b: Array) -> tuple[Array, Result]:
+    """Return the solution, or the last iterate, with the outcome.
+
+    If K is singular and b allows no solution, an earlier attempt may have grown along a null vector until its rounding
+    errors hide the conflict. So LU must first succeed from zero.
+    """
+    if pc.is_singular and terms.start is not None:
+        x, result = Solve(pc, options, request._replace(guess=None, monitors=()), terms._replace(start=None), b).run()
+        if result.reason < 0:
+            return x, result
+    return Solve(pc, options, request, terms, b).run()
+
+
 class Solve:
     """Solves K x = b, or Kᵀx = b."""
 

@@ -1,11 +1,23 @@
 """The backward error, against its definition, and the test that rests on it."""
 
-from contextlib import nullcontext
-
 import numpy as np
 import pytest
 from awkward import staggered
-from dense import KSP, PC, Saddle, Solver, apply_only, as_mat, backward_error, local, nest, relative, view_of, warns
+from dense import (
+    KSP,
+    PC,
+    Saddle,
+    Solver,
+    apply_only,
+    as_mat,
+    backward_error,
+    local,
+    nest,
+    relative,
+    view_of,
+    warnings_given,
+    warns,
+)
 
 from petsc_ipm.convergence.backward import BackwardErrorTest
 
@@ -124,8 +136,16 @@ def test_vanishing_rows_in_wild_units_are_confirmed_by_lu_or_else_reported(inner
         np.block([[np.diag(np.diag(A)), B.T], [B, np.zeros((16, 16))]]),
         np.cos(np.arange(48)) * (np.arange(48) >= 32),
     )
-    units = 10 ** np.random.default_rng(0).uniform(-9, 9, 48)
-    solver = Solver(units[:, None] * K * units, inner)
-    with warns("could not be confirmed") if inner else nullcontext():
-        assert relative(units * solver(units * (K @ x)), x) < 1e-12
-    assert solver.plugin.factorisations == (1 if inner else 2)
+    reported = 0
+    for seed in range(6):  # Rounding decides whether a larger rho gets to mend those rows, as it does for one in five.
+        units = 10 ** np.random.default_rng(seed).uniform(-9, 9, 48)
+        scaled, b = units[:, None] * K * units, units * (K @ x)
+        solver = Solver(scaled, inner)
+        with warnings_given() as messages:
+            answer = solver(b)
+        assert relative(units * answer, x) < 1e-12
+        assert len(messages) == (backward_error(scaled, answer, b) > 1e-8)
+        assert all("could not be confirmed" in message for message in messages)
+        assert solver.plugin.factorisations == (1 if messages else 2)
+        reported += len(messages)
+    assert bool(reported) == bool(inner)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from awkward import Awkward
 from dense import KSP, PC, Saddle, Solver, as_mat, as_vec, gathered, refuses, relative, warns
 from petsc4py import PETSc
 
@@ -144,3 +145,19 @@ def test_solver_and_right_hand_side_are_usable_after_any_number_of_errors(fault,
     as_vec(saddle.b, b).copy(b)
     solver.ksp.solve(b, x)
     assert relative(gathered(x)[:14], saddle.solve()[0]) < 1e-9
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("seed", [304, 399, 918, 966, 1031, 2010, 2218])
+def test_lu_does_not_confirm_an_answer_whose_null_part_hides_that_there_is_no_solution(seed):
+    system, rng = Awkward.draw(seed, multiplier="unique", entries="plain", load="any"), np.random.default_rng(seed)
+    K, b, rows = system.K, system.b, np.flatnonzero(system.is_multiplier == seed % 2)
+    chosen = rng.choice(rows, 1 + seed // 2 % 2, replace=False)
+    terms = abs(K) @ abs(system.exact / system.natural) + abs(b)
+    # One more equation and unknown repeat a sum of these, but with another right-hand side.
+    left, right = (
+        np.vstack([np.eye(len(b)), np.bincount(chosen, sizes[chosen[0]] / sizes[chosen], len(b))])
+        for sizes in (terms, system.natural)
+    )
+    with warns("did not converge|not be confirmed|below rounding|Incompatible|nearly singular", once=False):
+        Solver(left @ K @ right.T)(left @ b + np.append(0 * b, terms[chosen[0]]))
