@@ -10,7 +10,7 @@ from petsc_ipm.convergence.backward import BackwardError
 from petsc_ipm.convergence.causes import HIGHEST_RATIO, SLOW_RATE, likely_cause, slow_cycles, stalled_rows
 from petsc_ipm.convergence.compatibility import PROJECTION_ERROR
 from petsc_ipm.convergence.inexact import InexactTest
-from petsc_ipm.convergence.stopping import STALLED_ROUNDING, Residuals, StoppingTest
+from petsc_ipm.convergence.stopping import CONSTRAINT_STALL, STALLED_ROUNDING, Residuals, StoppingTest
 from petsc_ipm.errors import LARGER_RHO, Reason, Repair, SolveFailure, Trouble
 from petsc_ipm.iteration.krylov import Cycle
 from petsc_ipm.options import Options
@@ -96,6 +96,7 @@ class Steering:
         self._rise = rise if options.chooses_rho and rise > 1 else 0
         self._move: Move | None = None
         self._is_levelling, self._is_cut_short, self._slowness = False, False, ""  # what the last Krylov cycle showed
+        self._was_flat = False  # the last iteration of the present cycle
         self._seen: list[Residuals] = []  # the iterates since the last move began
         self._reductions: list[float] = []  # in the last run of GMRES on single cycles
         self._restart = self._fitting(FIRST_RESTARTS[traits.grade]) if self.is_cheap else 0
@@ -261,6 +262,10 @@ class Steering:
             is_done = self._test.passes(now) or self._test.has_reached_rounding(before, now)
             # Its first iteration may only move the residual from one equation to the other.
             is_flat = before is not first and is_flat and weight * now.constraint > now.primal and not is_done
+            if self._traits.grade is Grade.MULTIGRID:
+                # The inner solver's error hides a slow mode for an iteration, but the next removes most of it.
+                is_confirmed = self._was_flat and now.constraint > CONSTRAINT_STALL * before.constraint
+                is_flat, self._was_flat = is_confirmed, is_flat
         else:
             is_flat, is_done = is_flat or growth > BLOW_UP, reductions[-1] <= self._cycle_tolerance()
         self._is_levelling = is_flat and before.constraint < self._project_below
@@ -311,7 +316,7 @@ class Steering:
 
     def learn(self, cycle: Cycle) -> None:
         """Learn from a Krylov cycle that has ended."""
-        iterations = len(cycle.reductions) - 1
+        iterations, self._was_flat = len(cycle.reductions) - 1, False
         if self._move is Move.FLEXIBLE:
             # An iteration that gains nothing has a Ritz value near zero. At rounding level that is no mode's.
             is_stalled = _is_flat(cycle.reductions) and self._test.passes(self._seen[-1], STALLED_ROUNDING)

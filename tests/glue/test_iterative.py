@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from dense import KSP, plugin_of, relative, view_of, warns
 from firedrake import *
+from firedrake.mesh import plex_from_cell_list
 from mixed import darcy, field_on, scott_vogelius, stokes, swirl, taylor_hood, vector
 
 ITERATIVE = {"pc_ipm_inner": "iterative"}
@@ -77,9 +78,9 @@ def test_darcy_flow_with_no_outflow_has_a_pressure_of_mean_zero():
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("contrast", [1e-6, 1e6])
-def test_jump_in_the_permeability_costs_few_iterations(contrast):
-    problem = darcy(W := raviart_thomas(UnitSquareMesh(24, 24)))
+@pytest.mark.parametrize(("cells", "contrast"), [(24, 1e-6), (24, 1e6), (32, 3e-7)])  # In the last, a step is flat.
+def test_jump_in_the_permeability_costs_few_iterations(cells, contrast):
+    problem = darcy(W := raviart_thomas(UnitSquareMesh(cells, cells)))
     (u, p), (v, q), (x, y) = TrialFunctions(W), TestFunctions(W), SpatialCoordinate(W.mesh().unique())
     inclusion = conditional((x - 0.5) ** 2 + (y - 0.5) ** 2 < 0.08, Constant(contrast), 1)
     problem.a = (Function(W[1].collapse().reconstruct(degree=0)).interpolate(inclusion) * inner(u, v)) * dx
@@ -144,6 +145,18 @@ def test_net_flux_is_removed_if_small_and_refused_if_gross(pair):
     assert plugin.first_stage_iterations == 0
     with warns("Incompatible data.*leave an outflow boundary open.$"), pytest.raises(ConvergenceError):
         problem(1.0).solve(ITERATIVE)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("leak", [1e-7, 1e-11])
+def test_leak_between_separate_pieces_is_removed_and_not_fitted_by_a_huge_pressure(leak):
+    square, cells = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]]), np.array([[0, 1, 2], [0, 2, 3]])
+    plex = plex_from_cell_list(2, np.vstack([cells, cells + 4]), np.vstack([square, square + [2, 0]]), COMM_WORLD)
+    problem = stokes(W := alfeld(Mesh(plex)), f=field_on(W, lambda x, y: [y * y, x]))
+    problem.L += Constant(leak) * (SpatialCoordinate(W.mesh().unique())[0] - 1.5) * TestFunctions(W)[1] * dx
+    with warns("Incompatible data.*nearest compatible"):
+        problem.solve(ITERATIVE)
+    assert max(problem.errors()) < 1e-8
 
 
 @pytest.mark.parallel([1, 3])

@@ -122,6 +122,17 @@ def test_fgmres_that_levels_off_on_the_constraint_calls_the_first_stage_once():
     assert [steering.ends_cycle(residuals(1e-9, 1e-4), [1] * count, 1.0) for count in (2, 3)] == [None, None]
 
 
+@pytest.mark.parametrize(("left", "keeps"), [(0.01, None), (0.9, False)], ids=["a slow mode", "incompatible data"])
+def test_flat_iteration_around_multigrid_waits_for_the_next(left, keeps):
+    steering = steering_for(ITERATIVE | {"grade": Grade.MULTIGRID}, may_project=True)
+    moves(steering)
+    reductions, ends = [1], []
+    for share in 1, 0.999, left:
+        reductions.append(0.01 * share)
+        ends.append(steering.ends_cycle(residuals(1e-9, 1e-4 * share), reductions, 1.0))
+    assert ends == [None, None, keeps]
+
+
 @pytest.mark.parametrize(
     ("iterates", "reason"),
     [(falling(0.01, 3), Reason.DIVERGED_MAX_IT), ([residuals(1e-15, 1e9)], Reason.DIVERGED_DTOL)],
