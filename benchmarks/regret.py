@@ -45,6 +45,7 @@ FAMILIES = {
         "shift_and_invert": (24, 76),
         "many_columns": (24, 76),
         "staggered": (11, 24),
+        "staggered_modes": (42, 132),
         "chain": (20_000, 200_000),
         "pipe_grid": (90, 285),
         "interior_point": (60, 190),

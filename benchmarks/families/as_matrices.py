@@ -64,9 +64,21 @@ def incidence(dimension: int, n: int) -> Any:
     return sparse.hstack([along(dimension * [n], axis, difference(n)) for axis in range(dimension)])
 
 
+def on_grid(dimension: int, cells: int) -> tuple[Any, np.ndarray]:
+    """Return the matrix of Stokes flow on a staggered grid, and the rows of u."""
+    axes = range(dimension)
+    A = sparse.block_diag([laplacian([cells + (i == axis) for i in axes]) for axis in axes])
+    return (K := saddle(A, incidence(dimension, cells))), np.arange(K.shape[0]) < A.shape[0]
+
+
 def staggered(cells: int, options: dict) -> Job:
-    A = sparse.block_diag([laplacian([cells + (i == axis) for i in range(3)]) for axis in range(3)])
-    return job([saddle(A, incidence(3, cells))], options)
+    return job([on_grid(3, cells)[0]], options)
+
+
+def staggered_modes(cells: int, options: dict) -> Job:
+    """Shift-and-invert where P is sparse, so that the solver factors A + λP."""
+    K, is_u = on_grid(2, cells)
+    return job([K], options, 40, 1.0 * is_u)
 
 
 def network(dimension: int) -> Callable[[int, dict], Job]:
