@@ -66,14 +66,22 @@ class Controller:
             return self._outdate(operators)
         rebuilds, reason = False, "PETSc was told to reuse it" if lagging.change else "nothing changed"
         if lagging.change and not operators.is_lagged:
-            objection = lagging.objection() or held.hindrance(pc.system, operators.K)
+            objection = "LU has taken over" if held.fallback and self._may_resume else lagging.objection()
+            objection = objection or held.hindrance(pc.system, operators.K)
             cheaper = f"the operator changed by {lagging.change:.0e} and a rebuild costs {lagging.cost:.0f} steps"
             rebuilds, reason = bool(objection), objection or cheaper
+        elif not operators.is_lagged and self._promotes_successor(pc):
+            rebuilds, reason = True, f"{pc.successor} spares steps in every solve"
         elif not operators.is_lagged and (factor := self._larger_rho()):
             lagging.rho_factor, rebuilds, reason = factor, True, "a larger rho spares steps in every solve"
         held.decisions["rebuild"] = f"{'yes' if rebuilds else 'no'}, as {reason}"
         if rebuilds and lagging.change:
             self._outdate(operators)
+
+    def _promotes_successor(self, pc: Preconditioner) -> bool:
+        if not (pc.successor and self._lagging.is_due_at_rest) or self.held.null_count():
+            return False
+        return self._ranking.promote(pc.successor, pc.plan.candidate)
 
     def _larger_rho(self) -> float | None:
         """It magnifies rounding in the null multipliers, so those must be known unless solves are inexact anyway."""
@@ -136,6 +144,9 @@ class Controller:
                 self._ranking.exclude(plan)
                 self.held.drop(plan.grade)
             except SolveFailure as failure:
+                if self._ranking.withdraw(plan.candidate):
+                    self.held.drop(plan.grade)
+                    continue
                 if plan.grade is Grade.DIRECT and self._may_resume:
                     failure.repairs = ()
                 self._record(plan, None, Result().fail(failure), start)
@@ -176,7 +187,7 @@ class Controller:
             raise SolveFailure(PC_FAILED, "The multiplier is not unique, and only the penalty keeps it in DV.")
         if not is_fallback:
             error, bears_any_rho = (inf, False) if pc.traits.inexactness else (pc.error, pc.bears_any_rho)
-            self._lagging.start(pc.rebuild_steps, error, pc.traits.ratio, bears_any_rho)
+            self._lagging.start(pc.rebuild_steps, error, pc.traits.ratio, bears_any_rho, bool(pc.successor))
 
     def _record(self, plan: Plan, x: Array | None, result: Result, start: float, has_moved: bool = False) -> None:
         """Keep an outcome, with what earlier solves may have added to its trouble."""
@@ -243,10 +254,19 @@ class Controller:
         if has_moved:
             self._outdate(operators)
 
+    @property
+    def _has_lu_sufficed(self) -> bool:
+        """Whether it gave the last answer, and found that to be the only one."""
+        lu, last = self.held.fallback, [(each.plan, each.trouble) for each in self._outcomes.tried[-1:]]
+        return lu is not None and not lu.is_singular and last == [(lu.plan, None)]
+
     def _close(self) -> None:
         """Remember the candidates that have been left, so that later solves pass over them or resume them at once."""
         kept = [pc.plan.candidate for pc in (self.held.current, self.held.fallback) if pc]
         left = [each for each in self._left + self._outcomes.tried if each.trouble not in (None, Trouble.BAD_DATA)]
         ends = {each.plan.candidate: each._replace(repairs=()) for each in left if not each.legacy}
+        for plan, each in ends.items() if self._has_lu_sufficed else ():
+            if plan in kept and plan.grade is Grade.EXACT and each.trouble is Trouble.BROKEN:
+                ends[plan] = each._replace(trouble=Trouble.TOO_DEAR)  # LU alone costs less than both.
         self._left = [each for plan, each in ends.items() if plan not in kept or each.trouble is Trouble.TOO_DEAR]
         self._outcomes = Outcomes()

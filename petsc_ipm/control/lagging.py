@@ -35,12 +35,20 @@ class Lagging:
         self._too_far = inf  # the least change for which one solve on old factors has cost more than new ones
         self.start(0.0)
 
-    def start(self, cost: float, error: float = inf, ratio: float = inf, bears_any_rho: bool = False) -> None:
+    def start(
+        self,
+        cost: float,
+        error: float = inf,
+        ratio: float = inf,
+        bears_any_rho: bool = False,
+        has_successor: bool = False,
+    ) -> None:
         """Open the account of a preconditioner that costs so many steps to rebuild; or none, if it is never lagged."""
         self.cost, self.change, self._extra, self._was_forced, self._is_fragile = cost, 0.0, 0, False, False
         self._room = min(SEQUENCE_ERROR / (error or 1e-300), SEQUENCE_RATIO / (ratio or inf))
-        # What a larger ρ could do while the operator stays as it is.
-        self._fewest_steps, self._room_at_rest = (1, ONE_STEP_RATIO / ratio) if bears_any_rho else (2, self._room)
+        # What other factors could do while the operator stays as it is.
+        self._fewest_steps = 1 if bears_any_rho or has_successor else 2
+        self._room_at_rest = ONE_STEP_RATIO / ratio if bears_any_rho else self._room
 
     def note(self, change: float, is_forced: bool) -> None:
         """Take note of how far the operator is from the one that was read, and of whether PETSc forbids a rebuild."""
@@ -85,9 +93,14 @@ class Lagging:
         """The steps that a solve would cost if it began with a rebuild; infinite unless that is a choice to make."""
         return self.cost + self._usual if self.change and not self._was_forced else inf
 
+    @property
+    def is_due_at_rest(self) -> bool:
+        """Whether the operator is as it was, and better factors for it would have paid by now."""
+        return not (self.change or self.refusal) and self._extra >= self.cost > 0
+
     def larger_rho(self) -> float | None:
         """Return the factor on ρ that the next factors could bear, if they are due and likely to serve many solves."""
-        is_due = self.change > 0 or self._extra >= self.cost > 0
+        is_due = self.change > 0 or self.is_due_at_rest
         is_sequence = self.is_announced or (not self.refusal and self.cost > 0 and not self.has_jumped)
         room, least = (self._room, 1.0) if self.change else (self._room_at_rest, self.rho_factor)
         factor, least = self.rho_factor * room, WORTHWHILE_RISE * least

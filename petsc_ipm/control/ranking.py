@@ -64,6 +64,7 @@ class Ranking:
         self.is_drifting = False  # whether the solves that one set-up serves are for other operators
         self._slowness: dict[Grade, float] = {}  # cycles over those expected: what slows one slows its like
         self._unsuitable: set[tuple[Plan, bool]] = set()  # each with whether P then seemed to be a form
+        self._successors: dict[Plan, Plan | None] = {}  # each goes before its key; None if it has failed
         self._costs: dict[Plan, Cost] = {}
         self.is_sized, self.is_spatial, self._memory = False, False, inf
 
@@ -109,6 +110,18 @@ class Ranking:
         """Take note that a candidate has proved not to apply, or that the penalty form which it relied on has."""
         self._unsuitable.add((plan.candidate, self._has_form))
         self._estimate()
+
+    def promote(self, successor: Plan, plan: Plan) -> bool:
+        """Put one candidate before another, and return whether that is new."""
+        if is_new := plan not in self._successors and successor in self._costs and self._fits(successor):
+            self._successors[plan] = successor
+        return is_new
+
+    def withdraw(self, successor: Plan) -> bool:
+        """Take such a promotion back for good, and return whether there was one."""
+        replaced = [plan for plan, each in self._successors.items() if each == successor]
+        self._successors |= dict.fromkeys(replaced)
+        return bool(replaced)
 
     def learn(self, system: System) -> bool:
         """Take note of a reading, and return whether that may change the ranking."""
@@ -157,7 +170,9 @@ class Ranking:
             is_last = plan.grade is Grade.DIRECT or (plan.grade is Grade.CYCLE and self._is_convective)
             return is_last, work / (CLEAR_GAIN if plan == in_use or plan.grade is Grade.EXACT else 1)
 
-        return {plan: self._costs[plan] for plan in sorted(filter(self._fits, self._costs), key=key)}
+        ranked = sorted(filter(self._fits, self._costs), key=key)
+        order = (each for plan in ranked for each in (self._successors.get(plan), plan))
+        return {plan: self._costs[plan] for plan in order if plan in ranked}
 
     def most_bytes(self, plan: Plan) -> float:
         """Return the memory at hand if a plan may need more, and otherwise infinity."""
@@ -176,6 +191,8 @@ class Ranking:
 
     def reason(self, plan: Plan, solves: float) -> str:
         """Return why this candidate comes first."""
+        if plan in self._successors.values():
+            return "one operator has had many right-hand sides"
         others = [other for other in self._costs if other.grade != plan.grade and other.grade is not Grade.DIRECT]
         others = [other for other in others if plan.grade is Grade.EXACT or other.grade is Grade.EXACT]
         if reason := self._reason or self._shortage() or ("" if others else "it was asked for"):

@@ -94,6 +94,7 @@ class Preconditioner(ABC):
     error = inf  # of its inner solver, if `build` has measured it
     rebuild_steps = 0.0  # what `build` costs, in steps, if it is dear enough to serve later operators too
     is_singular = False  # whether it holds some unknowns at zero, and so hides that K is singular
+    successor: Plan | None = None  # whose factors should take one step a solve, if p is unique
     caveat: str | None = None  # a warning that is due with each of its answers
 
     def __init__(self, options: Options, inner: InnerOptions) -> None:

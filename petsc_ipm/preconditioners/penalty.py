@@ -9,6 +9,7 @@ from petsc_ipm.preconditioners import costs
 from petsc_ipm.preconditioners.base import Plan
 from petsc_ipm.preconditioners.condensation import Condensation
 from petsc_ipm.preconditioners.factored import Factored
+from petsc_ipm.preconditioners.shifted import Shifted, allows_slight_shift
 from petsc_ipm.system.algebraic import AlgebraicSystem
 from petsc_ipm.system.back_ends import BACK_ENDS
 from petsc_ipm.system.interface import Form, Unsuitable
@@ -92,6 +93,10 @@ class Penalty(Factored):
                 )
                 matrix = host.assemble()
         self._set_up_inner(matrix, method, not system.definite, host)
+        # Its factors would cost more than these in space, and a solve on them more than many on CHOLMOD's.
+        is_alike = isinstance(system, AlgebraicSystem) and not (self.is_spatial or self.plan.single or inner.pc_type)
+        is_better = is_alike and allows_slight_shift(self.options, self.inner.options, system)
+        self.successor = Plan(Shifted) if is_better else None
 
     def _condenses(self) -> bool:
         system, inner, asked = self.system, self.inner_options, self.options.condense

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import FULL_SHIFT, PC_FAILED, SolveFailure, Trouble
 from petsc_ipm.linalg.arrays import dot, probe
+from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.preconditioners import costs
 from petsc_ipm.preconditioners.base import SMOOTH_LIMIT, Plan, Traits
 from petsc_ipm.preconditioners.factored import Factored
@@ -19,6 +20,12 @@ LAST_DIGIT = 1e16  # the ratio of ρ to its natural size at which the shift is r
 ABOVE_SHIFT = 1e-4  # the least pivot then, which puts off a multiplier until some u of its row has gone
 UNIQUE = 3e-6  # the least inf-sup constant, over its natural size, that then shows p to be unique
 OUTWEIGHING = 1e3  # the constraint's data over the force in that test, so that the former decide p
+
+
+def allows_slight_shift(options: Options, inner: InnerOptions, system: System) -> bool:
+    """Return whether the options leave ρ and the factors to the solver, and p may be unique."""
+    is_free = inner.by_mumps and not (inner.single or options.specifies_iteration or options.tol2)
+    return is_free and system.is_well_scaled and system.has_multipliers and system.null_constant(False) is None
 
 
 class Shifted(Factored):
@@ -45,12 +52,8 @@ class Shifted(Factored):
         return costs.of_factors(sizes, sizes.whole, True, plan.single)
 
     def set_up(self, system: System, plan: Plan) -> None:
-        options, inner = self.options, self.inner_options
-        is_free = inner.by_mumps and not (inner.single or options.specifies_iteration or options.tol2 or plan.single)
-        is_free = (
-            is_free and not (self._needs_shift or plan.repairs) and system.is_well_scaled and system.has_multipliers
-        )
-        self._is_slight, self._inf_sup = is_free and system.null_constant(False) is None, None
+        options, is_free = self.options, not (plan.single or plan.repairs or self._needs_shift)
+        self._is_slight, self._inf_sup = is_free and allows_slight_shift(options, self.inner_options, system), None
         self._needs_shift = not self._is_slight and options.reuse != "never"
         try:
             super().set_up(system, plan)

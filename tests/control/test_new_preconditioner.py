@@ -161,7 +161,7 @@ def test_nan_under_plain_steps_is_noticed_at_once(monkeypatch):
     assert solver.plugin.iterations == 1
 
 
-@pytest.mark.parametrize(("is_lagged", "last"), [(False, PENALTY), (True, "the diagonal")])
+@pytest.mark.parametrize(("is_lagged", "last"), [(False, "the shifted system"), (True, "the diagonal")])
 def test_many_solves_earn_factors_unless_petsc_was_told_to_reuse(is_lagged, last, monkeypatch):
     monkeypatch.setattr(Diagonal, "work", 50.0)
     solver, rng = solved(mass=50), np.random.default_rng(0)

@@ -141,6 +141,52 @@ def test_many_right_hand_sides_come_to_take_one_step_each(is_enclosed):
     assert relative(solver(b := K.T @ x, transposed=True), new(b, transposed=True)) < 1e-7
 
 
+def solved_often(solver, K, count):
+    """Return the steps and the plan of each solve, having checked its answer."""
+    rng, outcomes = np.random.default_rng(0), []
+    for _ in range(count):
+        x = solver(b := K @ rng.normal(size=K.shape[0]))
+        assert solver.reason > 0 and backward_error(K, x, b) < 1e-8
+        outcomes.append((solver.plugin.iterations, attempts_of(solver.plugin)[-1][0]))
+    return outcomes
+
+
+def least_squares(n):
+    """Its inf-sup constant is so small that the penalty's steps cannot show p to be unique."""
+    line = sparse.diags([-1.0, 2, -1], [-1, 0, 1], (n, n))
+    return saddle_matrix(sparse.eye(2 * n * n), sparse.hstack([sparse.eye(n * n), 1e3 * sparse.kronsum(line, line)]))
+
+
+@pytest.mark.parametrize("K", [saddle_matrix(*grid(12)), least_squares(60)], ids=["flow", "least squares"])
+@pytest.mark.parallel([1, 3])
+def test_penalty_hands_many_right_hand_sides_to_the_shifted_system(K, tmp_path):
+    outcomes = solved_often(solver := Solver(distributed(K)), K, 12)
+    assert outcomes[0][1] == "the penalty step" and outcomes[0][0] >= 3
+    assert outcomes[-1][1] == "the shifted system" and outcomes[-1][0] <= 1 + (K.shape[0] > 432)
+    assert solver.plugin.factorisations == 2 and "many right-hand sides" in view_of(solver.ksp, tmp_path)
+    distributed(3 * K).copy(solver.K)
+    assert solved_often(solver, 3 * K, 1)[0][1] == "the shifted system" and solver.plugin.factorisations == 3
+
+
+@pytest.mark.parametrize(("repeated", "factorisations"), [(1, 2), (10, 3)])
+@pytest.mark.parallel([1, 3])
+def test_penalty_keeps_many_right_hand_sides_if_constraints_repeat(repeated, factorisations):
+    A, B = grid(12)
+    solver = Solver(distributed(K := saddle_matrix(A, sparse.vstack([B, B[:repeated]]))))
+    assert {plan for _, plan in solved_often(solver, K, 30)} == {"the penalty step"}
+    assert solver.plugin.factorisations == factorisations
+    exact = np.random.default_rng(1).normal(size=K.shape[0])
+    assert relative(solver(K @ exact), Solver(distributed(K))(K @ exact)) < 1e-7
+
+
+@pytest.mark.parametrize(
+    "options", [{"pc_ipm_reuse": "never"}, {"pc_ipm_rho": 1e6}, {"ipm_pc_type": "cholesky"}], ids=str
+)
+def test_penalty_that_was_asked_for_keeps_many_right_hand_sides(options):
+    solver = Solver(distributed(K := saddle_matrix(*grid(12))), options)
+    assert {plan for _, plan in solved_often(solver, K, 20)} == {"the penalty step"}
+
+
 @pytest.mark.parallel([1, 3])
 def test_small_connected_gram_matrix_does_not_make_p_dense():
     A, B = grid(12)
@@ -258,9 +304,9 @@ def test_rebuild_keeps_the_scaling_while_the_diagonal_stays_near(viscosities, ro
     assert (solver.plugin.factorisations, len(set(map(id, seen)))) == (4, scalings)
 
 
-def barrier_step(decades, is_enclosed=False):
-    """A late interior-point step for a flow through 21,000 pipes and junctions."""
-    B, rng = grid(84)[1], np.random.default_rng(0)
+def barrier_step(decades, is_enclosed=False, cells=84):
+    """A late interior-point step for a flow through pipes, by default with 21,000 unknowns."""
+    B, rng = grid(cells)[1], np.random.default_rng(0)
     B = B @ sparse.diags(1.0 * ~(is_enclosed & (B.sum(axis=0).A1 != 0)))
     signs, noise = rng.choice([-1, 1], B.shape[1], p=[0.55, 0.45]), rng.normal(size=B.shape[1])
     return saddle_matrix(sparse.diags(10 ** (decades * signs + noise)), B)
@@ -276,6 +322,31 @@ def test_penalty_that_cannot_win_is_left_for_lu_once():
         steps.append(solver.plugin.iterations)
     assert attempts_of(solver.plugin) == [("LU of the whole system", None)]
     assert steps[0] <= 120 and max(steps[1:]) <= 4
+
+
+@pytest.mark.parallel([1, 3])
+def test_penalty_that_has_failed_is_not_tried_again_where_lu_sufficed():
+    solver = Solver(distributed(K := barrier_step(8, cells=60)))  # too small for a budget
+    solver(b := np.cos(np.arange(K.shape[0]) ** 2.0))
+    assert [trouble for _, trouble in attempts_of(solver.plugin)[-2:]] == ["broken", None]
+    before = solver.plugin.factorisations
+    for K in barrier_step(8, cells=60), barrier_step(9, cells=60):
+        distributed(K).copy(solver.K)
+        assert backward_error(K, solver(b := np.roll(b, 1)), b) < 1e-8
+        assert attempts_of(solver.plugin) == [("LU of the whole system", None)]
+    assert solver.plugin.factorisations == before + 1
+
+
+@pytest.mark.parallel([1, 3])
+def test_lu_that_has_taken_over_follows_a_drifting_operator(monkeypatch):
+    monkeypatch.setattr("petsc_ipm.preconditioners.lu.LU.estimate", lambda *_: Cost(set_up=1.0))
+    B, change = grid(84)[1], np.cos(np.arange(2 * 84**2) ** 2.0)
+    matrices = [saddle_matrix(sparse.diags(1 + drift * change), B) for drift in (0, 0.2, 0.4)]
+    solver = Solver(distributed(matrices[0]), {"pc_ipm_inner": "direct"})
+    for K in matrices:
+        distributed(K).copy(solver.K)
+        [(steps, plan)] = solved_often(solver, K, 1)
+        assert plan == "LU of the whole system" and steps <= 3
 
 
 @pytest.mark.parallel([1, 3])

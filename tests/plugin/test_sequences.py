@@ -205,7 +205,7 @@ def test_one_operator_gets_a_rho_for_two_steps_a_load():
 
 @pytest.mark.parallel([1, 3])
 def test_load_that_earlier_ones_span_takes_one_step_at_any_size():
-    sequence, loads = Sequence(saddle := flow()), np.random.default_rng(0).normal(size=(8, 50))
+    sequence, loads = Sequence(saddle := flow(is_enclosed=True)), np.random.default_rng(0).normal(size=(8, 50))
     for f in *loads, 1e-100 * (loads[0] - 3 * loads[4]):
         sequence(replace(saddle, f=f, G=0 * saddle.G))
     assert sequence.steps == 8 * [3] + [1]
