@@ -26,6 +26,9 @@ _NO_MEMORY = {-5, -7, -13, -19}  # twice in the analysis, in the factorisation, 
 _EXPECTED_FLOPS, _EXPECTED_ENTRIES, _EXPECTED_MEGABYTES = 1, 20, 17
 _ORDERINGS = {"AMD": 0, "AMF": 2, "PORD": 4, "QAMD": 6, "automatic": 7}
 _AS_IT_IS = {_SCALING: 0, 6: 0, 12: 1}  # no scaling, and no matching of pivots before or in the ordering
+# Analysis by blocks, of size one. For LDLᵀ on a regular mesh AMF then leaves as little as a third of the flops, and on
+# other meshes about as many. LU's ordering does not change.
+_BY_BLOCKS = {15: -1}
 _WORKSPACE_ERRORS, WORKSPACE_TRIES = {-8, -9, -11, -12, -14, -15, -17, -20}, 7
 _ZERO_PIVOTS = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT
 _OUT_OF_MEMORY = PETSc.PC.FailedReason.FACTOR_OUTMEMORY
@@ -111,7 +114,8 @@ class Factorisation(InnerSolver):
             if self.null_pivot > NULL_PIVOT:  # A scaling from a matching can make a null pivot as large as any.
                 self._tune(_AS_IT_IS | {_SCALING: 8}, {})
         elif not (given("mat_mumps_cntl_1") or given("mat_mumps_icntl_8")):
-            self._tune({_SCALING: 7} if threshold == STABLE else _AS_IT_IS, {_PIVOT_THRESHOLD: threshold})
+            plain = _AS_IT_IS | (_BY_BLOCKS if (self.method, self.ordering.name) == ("cholesky", "AMF") else {})
+            self._tune({_SCALING: 7} if threshold == STABLE else plain, {_PIVOT_THRESHOLD: threshold})
         if self.ordering.most_flops == most_bytes == inf:
             return None
         if most_bytes < inf and not (self._has_factors or has_room_to_analyse(self.matrix)):

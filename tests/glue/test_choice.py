@@ -12,6 +12,7 @@ from firedrake import *
 from mixed import Mixed, field_on, random_function, scott_vogelius, stokes, taylor_hood
 
 import petscrc
+from petsc_ipm.preconditioners.factorisation import Factorisation
 
 CYCLE, SINGLE = "multigrid on A through P1", "the shifted system (single precision)"
 MONOLITHIC = "the monolithic cycle"
@@ -142,3 +143,11 @@ def test_permeability_that_jumps_from_cell_to_cell_is_not_tried_on_multigrid(is_
     problem = Mixed((drag * inner(u, v) - p * div(v) - q * div(u)) * dx, random_function(Q) * q * dx)
     assert attempts_of(problem.solve())[0][0].startswith(choice)
     assert max(problem.errors_in_general()) < 1e-7
+
+
+def test_analysis_by_blocks_halves_the_flops_on_a_regular_mesh():
+    problem = stokes(taylor_hood(UnitSquareMesh(64, 64)))
+    pc = problem.solve({"pc_ipm_inner": "direct"})._controller.held.current
+    assert pc.decisions["default ordering"].startswith("AMF")
+    plain = Factorisation(pc.inner.matrix, pc.inner.options, "cholesky", pc.inner.ordering)
+    assert pc.inner.size()[0] < 0.6 * plain.analyse().flops

@@ -103,6 +103,16 @@ def test_nested_dissection_only_where_the_analysis_shows_that_it_pays(cells, dim
     assert in_use(solver).decisions["default ordering"].startswith(name)
 
 
+@pytest.mark.parallel([1, 3])
+def test_analysis_by_blocks_bears_lone_rows_and_ranks_that_own_none():
+    K = sparse.block_diag([saddle_matrix(*grid(60)), sparse.eye(100)], "csr")
+    size, exact = K.shape[0], np.cos(np.arange(K.shape[0]) ** 2.0)
+    own = size * (PETSc.COMM_WORLD.rank == PETSc.COMM_WORLD.size // 2)
+    solver = Solver(distributed(K, layout=[(own, size)] * 2))
+    assert relative(solver(K @ exact), exact) < 1e-7
+    assert in_use(solver).inner.ksp.pc.getFactorMatrix().getMumpsIcntl(15) == -1
+
+
 def test_one_step_at_a_large_rho_of_ones_own_keeps_its_digits():
     K, exact = wide(), np.cos(np.arange(432) ** 2.0)
     x = Solver(distributed(K), {"pc_ipm_rho": 1e9, "pc_ipm_its": 1})(K @ exact)
