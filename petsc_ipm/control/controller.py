@@ -257,16 +257,18 @@ class Controller:
     @property
     def _has_lu_sufficed(self) -> bool:
         """Whether it gave the last answer, and found that to be the only one."""
-        lu, last = self.held.fallback, [(each.plan, each.trouble) for each in self._outcomes.tried[-1:]]
-        return lu is not None and not lu.is_singular and last == [(lu.plan, None)]
+        lu, tried = self.held.fallback, self._outcomes.tried
+        if lu is None or lu.is_singular or not tried:
+            return False
+        return tried[-1].plan == lu.plan and tried[-1].trouble is None
 
     def _close(self) -> None:
         """Remember the candidates that have been left, so that later solves pass over them or resume them at once."""
         kept = [pc.plan.candidate for pc in (self.held.current, self.held.fallback) if pc]
         left = [each for each in self._left + self._outcomes.tried if each.trouble not in (None, Trouble.BAD_DATA)]
         ends = {each.plan.candidate: each._replace(repairs=()) for each in left if not each.legacy}
-        for plan, each in ends.items() if self._has_lu_sufficed else ():
-            if plan in kept and plan.grade is Grade.EXACT and each.trouble is Trouble.BROKEN:
+        for plan, each in ends.items():
+            if plan in kept and plan.grade is Grade.EXACT and each.trouble is Trouble.BROKEN and self._has_lu_sufficed:
                 ends[plan] = each._replace(trouble=Trouble.TOO_DEAR)  # LU alone costs less than both.
         self._left = [each for plan, each in ends.items() if plan not in kept or each.trouble is Trouble.TOO_DEAR]
         self._outcomes = Outcomes()

@@ -93,7 +93,7 @@ class Penalty(Factored):
                 )
                 matrix = host.assemble()
         self._set_up_inner(matrix, method, not system.definite, host)
-        # Its factors would cost more than these in space, and a solve on them more than many on CHOLMOD's.
+        # The shifted system is dearer to factor in 3D, and one solve on its factors costs more than many on CHOLMOD's.
         is_alike = isinstance(system, AlgebraicSystem) and not (self.is_spatial or self.plan.single or inner.pc_type)
         is_better = is_alike and allows_slight_shift(self.options, self.inner.options, system)
         self.successor = Plan(Shifted) if is_better else None
