@@ -267,3 +267,13 @@ class Saddle:
 
     def system(self, K=None):
         return self.source(K=K).read()
+
+
+def solved_often(solver, K, count):
+    """Return the steps and the plan of each solve, having checked its answer."""
+    rng, outcomes = np.random.default_rng(0), []
+    for _ in range(count):
+        x = solver(b := K @ rng.normal(size=K.shape[0]))
+        assert solver.reason > 0 and backward_error(K, x, b) < 1e-8
+        outcomes.append((solver.plugin.iterations, attempts_of(solver.plugin)[-1][0]))
+    return outcomes

@@ -43,3 +43,15 @@ def staggered_box(cells):
 
     A = sparse.block_diag([laplacian([cells - (i == axis) for i in range(3)]) for axis in range(3)])
     return A, sparse.hstack([along(3 * [cells], axis, difference(cells)) for axis in range(3)])
+
+
+def saddle_matrix(A, B):
+    return sparse.bmat([[A, B.T], [B, None]], "csr")
+
+
+def wide(is_enclosed=False, wind=0.0):
+    """A flow whose constraints are so long that P would fill in."""
+    (A, B), average = grid(12), sparse.diags(1 / (1 + np.arange(9.0) ** 2), np.arange(9), (144, 144))
+    B = B @ sparse.diags(1.0 * ~(is_enclosed & (B.sum(axis=0).A1 != 0)))
+    average = average @ sparse.diags(1 / average.sum(axis=0).A1)
+    return saddle_matrix(A + wind * sparse.diags([-1.0, 1], [-2, 2], A.shape), average @ B)

@@ -4,15 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sparse
 import scipy.sparse.linalg
-from dense import Saddle, Solver, as_mat, attempts_of, backward_error, relative, view_of, warns, whole
-from grids import distributed, grid, staggered_box
+from dense import Saddle, Solver, as_mat, attempts_of, relative, view_of
+from grids import distributed, grid, saddle_matrix, staggered_box, wide
 from petsc4py import PETSc
-
-from petsc_ipm.preconditioners.costs import Cost
-
-
-def saddle_matrix(A, B):
-    return sparse.bmat([[A, B.T], [B, None]], "csr")
 
 
 def solved(K, options=None):
@@ -24,14 +18,6 @@ def solved(K, options=None):
 
 def in_use(solver):
     return solver.plugin._controller.held.current
-
-
-def wide(is_enclosed=False, wind=0.0):
-    """A flow whose constraints are so long that P would fill in."""
-    (A, B), average = grid(12), sparse.diags(1 / (1 + np.arange(9.0) ** 2), np.arange(9), (144, 144))
-    B = B @ sparse.diags(1.0 * ~(is_enclosed & (B.sum(axis=0).A1 != 0)))
-    average = average @ sparse.diags(1 / average.sum(axis=0).A1)
-    return saddle_matrix(A + wind * sparse.diags([-1.0, 1], [-2, 2], A.shape), average @ B)
 
 
 @pytest.mark.parametrize(
@@ -138,65 +124,6 @@ def test_single_precision_from_a_matrix_keeps_the_null_constant_out_of_p(dear_fa
     assert relative(K @ answers[0], b) < 1e-10 and relative(*answers) < 1e-7
 
 
-@pytest.mark.parametrize("is_enclosed", [False, True])
-@pytest.mark.parallel([1, 3])
-def test_many_right_hand_sides_come_to_take_one_step_each(is_enclosed):
-    K, rng, steps = wide(is_enclosed, wind=0.3), np.random.default_rng(0), []
-    solver, new = Solver(distributed(K)), Solver(distributed(K))
-    for _ in range(20):
-        x = solver(b := K @ rng.normal(size=432))
-        steps.append(solver.plugin.iterations)
-    assert (steps[-5:], solver.plugin.factorisations) == (5 * [1], 1 + is_enclosed)
-    assert relative(K @ x, b) < 1e-12 and relative(x, new(b)) < 1e-7
-    assert relative(solver(b := K.T @ x, transposed=True), new(b, transposed=True)) < 1e-7
-
-
-def solved_often(solver, K, count):
-    """Return the steps and the plan of each solve, having checked its answer."""
-    rng, outcomes = np.random.default_rng(0), []
-    for _ in range(count):
-        x = solver(b := K @ rng.normal(size=K.shape[0]))
-        assert solver.reason > 0 and backward_error(K, x, b) < 1e-8
-        outcomes.append((solver.plugin.iterations, attempts_of(solver.plugin)[-1][0]))
-    return outcomes
-
-
-def least_squares(n):
-    """Its inf-sup constant is so small that the penalty's steps cannot show p to be unique."""
-    line = sparse.diags([-1.0, 2, -1], [-1, 0, 1], (n, n))
-    return saddle_matrix(sparse.eye(2 * n * n), sparse.hstack([sparse.eye(n * n), 1e3 * sparse.kronsum(line, line)]))
-
-
-@pytest.mark.parametrize("K", [saddle_matrix(*grid(12)), least_squares(60)], ids=["flow", "least squares"])
-@pytest.mark.parallel([1, 3])
-def test_penalty_hands_many_right_hand_sides_to_the_shifted_system(K, tmp_path):
-    outcomes = solved_often(solver := Solver(distributed(K)), K, 12)
-    assert outcomes[0][1] == "the penalty step" and outcomes[0][0] >= 3
-    assert outcomes[-1][1] == "the shifted system" and outcomes[-1][0] <= 1 + (K.shape[0] > 432)
-    assert solver.plugin.factorisations == 2 and "many right-hand sides" in view_of(solver.ksp, tmp_path)
-    distributed(3 * K).copy(solver.K)
-    assert solved_often(solver, 3 * K, 1)[0][1] == "the shifted system" and solver.plugin.factorisations == 3
-
-
-@pytest.mark.parametrize(("repeated", "factorisations"), [(1, 2), (10, 3)])
-@pytest.mark.parallel([1, 3])
-def test_penalty_keeps_many_right_hand_sides_if_constraints_repeat(repeated, factorisations):
-    A, B = grid(12)
-    solver = Solver(distributed(K := saddle_matrix(A, sparse.vstack([B, B[:repeated]]))))
-    assert {plan for _, plan in solved_often(solver, K, 30)} == {"the penalty step"}
-    assert solver.plugin.factorisations == factorisations
-    exact = np.random.default_rng(1).normal(size=K.shape[0])
-    assert relative(solver(K @ exact), Solver(distributed(K))(K @ exact)) < 1e-7
-
-
-@pytest.mark.parametrize(
-    "options", [{"pc_ipm_reuse": "never"}, {"pc_ipm_rho": 1e6}, {"ipm_pc_type": "cholesky"}], ids=str
-)
-def test_penalty_that_was_asked_for_keeps_many_right_hand_sides(options):
-    solver = Solver(distributed(K := saddle_matrix(*grid(12))), options)
-    assert {plan for _, plan in solved_often(solver, K, 20)} == {"the penalty step"}
-
-
 @pytest.mark.parallel([1, 3])
 def test_small_connected_gram_matrix_does_not_make_p_dense():
     A, B = grid(12)
@@ -248,53 +175,6 @@ def test_analysis_shows_that_multigrid_is_cheaper_on_a_staggered_grid():
     assert attempts_of(solver.plugin) == [("algebraic multigrid on A", None)]
 
 
-def solved_at_once(solver, columns, transposed=False):
-    """Return the solutions from one KSPMatSolve, with its counts of single and of block solves on the factors."""
-    PETSc.Log.begin()
-    events = [PETSc.Log.Event(name) for name in ("MatSolve", "MatSolveTranspos", "MatMatSolve")]
-    solver.ksp.setUp()
-    before, B = [event.getPerfInfo()["count"] for event in events], as_mat(columns, (solver.K.getLocalSize()[0], None))
-    X = B.convert("dense").duplicate()
-    (solver.ksp.matSolveTranspose if transposed else solver.ksp.matSolve)(B, X)
-    *single, block = np.subtract([event.getPerfInfo()["count"] for event in events], before)
-    return whole(X.getDenseArray()), sum(single), block
-
-
-@pytest.mark.parametrize("transposed", [False, pytest.param(True, marks=pytest.mark.recent_petsc)])
-@pytest.mark.parametrize("route", ["penalty", "shifted"])
-@pytest.mark.parallel([1, 3])
-def test_columns_share_their_steps(route, transposed):
-    A, B = grid(12)
-    K = wide(wind=0.3) if route == "shifted" else saddle_matrix(A + sparse.eye(288, k=2) / 3, B)
-    exact = np.random.default_rng(0).normal(size=(432, 40)) * np.geomspace(1e-150, 1e150, 40)
-    solver = Solver(distributed(K), {"pc_ipm_reuse": "never"})
-    X, single, block = solved_at_once(solver, (K.T if transposed else K) @ exact, transposed)
-    assert max(map(relative, X.T, exact.T)) < 1e-9 and solver.reason > 0
-    assert single == 0 and block <= 2 * 4
-
-
-@pytest.mark.parallel([1, 3])
-@pytest.mark.recent_petsc
-def test_each_column_is_judged_alone():
-    K, exact = wide(is_enclosed=True), np.random.default_rng(0).normal(size=(432, 4)) * [1, 0, 1, 1]
-    (columns := K @ exact)[288:, 2] += 1e-5
-    with warns("nearest compatible"):
-        X = solved_at_once(solver := Solver(distributed(K)), columns)[0]
-    assert solver.reason > 0 and not X[:, 1].any()
-    assert relative(X[:288, [0, 3]], exact[:288, [0, 3]]) < 1e-9 and relative(X[:288, 2], exact[:288, 2]) < 1e-4
-    columns[288:, 2] = 1
-    with warns("sum to zero"):
-        solved_at_once(solver, columns)
-    assert solver.reason < 0
-
-
-@pytest.mark.parallel(3)
-def test_block_solve_where_a_rank_owns_no_rows():
-    saddle, rows = Saddle.random(0, n=8, m=4), (0, 12, 0)[PETSc.COMM_WORLD.rank]
-    X = solved_at_once(Solver(as_mat(saddle.K, (rows, rows))), np.eye(12))[0]
-    assert relative(X, np.linalg.inv(saddle.K)) < 1e-9
-
-
 @pytest.mark.parametrize(
     ("viscosities", "rows", "scalings"),
     [((1.1, 1.2, 1.3), 288, 1), ((1.3, 1.69, 1.7), 288, 2), ((0.1, 0.1, 0.1), 1, 2)],
@@ -312,57 +192,3 @@ def test_rebuild_keeps_the_scaling_while_the_diagonal_stays_near(viscosities, ro
             assert relative(solver((K + change) @ exact), exact) < 1e-8
         seen.append(in_use(solver).system.scaled)
     assert (solver.plugin.factorisations, len(set(map(id, seen)))) == (4, scalings)
-
-
-def barrier_step(decades, is_enclosed=False, cells=84):
-    """A late interior-point step for a flow through pipes, by default with 21,000 unknowns."""
-    B, rng = grid(cells)[1], np.random.default_rng(0)
-    B = B @ sparse.diags(1.0 * ~(is_enclosed & (B.sum(axis=0).A1 != 0)))
-    signs, noise = rng.choice([-1, 1], B.shape[1], p=[0.55, 0.45]), rng.normal(size=B.shape[1])
-    return saddle_matrix(sparse.diags(10 ** (decades * signs + noise)), B)
-
-
-@pytest.mark.parallel([1, 3])
-def test_penalty_that_cannot_win_is_left_for_lu_once():
-    solver, steps = Solver(distributed(barrier_step(8))), []
-    for decades in 8, 9, 10:
-        distributed(K := barrier_step(decades)).copy(solver.K)
-        x = solver(b := np.cos(np.arange(K.shape[0]) ** 2.0))
-        assert solver.reason > 0 and backward_error(K, x, b) < 1e-8
-        steps.append(solver.plugin.iterations)
-    assert attempts_of(solver.plugin) == [("LU of the whole system", None)]
-    assert steps[0] <= 120 and max(steps[1:]) <= 4
-
-
-@pytest.mark.parallel([1, 3])
-def test_penalty_that_has_failed_is_not_tried_again_where_lu_sufficed():
-    solver = Solver(distributed(K := barrier_step(8, cells=60)))  # too small for a budget
-    solver(b := np.cos(np.arange(K.shape[0]) ** 2.0))
-    assert [trouble for _, trouble in attempts_of(solver.plugin)[-2:]] == ["broken", None]
-    before = solver.plugin.factorisations
-    for K in barrier_step(8, cells=60), barrier_step(9, cells=60):
-        distributed(K).copy(solver.K)
-        assert backward_error(K, solver(b := np.roll(b, 1)), b) < 1e-8
-        assert attempts_of(solver.plugin) == [("LU of the whole system", None)]
-    assert solver.plugin.factorisations == before + 1
-
-
-@pytest.mark.parallel([1, 3])
-def test_lu_that_has_taken_over_follows_a_drifting_operator(monkeypatch):
-    monkeypatch.setattr("petsc_ipm.preconditioners.lu.LU.estimate", lambda *_: Cost(set_up=1.0))
-    B, change = grid(84)[1], np.cos(np.arange(2 * 84**2) ** 2.0)
-    matrices = [saddle_matrix(sparse.diags(1 + drift * change), B) for drift in (0, 0.2, 0.4)]
-    solver = Solver(distributed(matrices[0]), {"pc_ipm_inner": "direct"})
-    for K in matrices:
-        distributed(K).copy(solver.K)
-        [(steps, plan)] = solved_often(solver, K, 1)
-        assert plan == "LU of the whole system" and steps <= 3
-
-
-@pytest.mark.parallel([1, 3])
-def test_penalty_is_resumed_if_lu_would_leave_p_any_constant(monkeypatch):
-    monkeypatch.setattr("petsc_ipm.preconditioners.lu.LU.estimate", lambda *_: Cost(set_up=1.0))
-    K, exact = barrier_step(0, is_enclosed=True), np.cos(np.arange(3 * 84**2) ** 2.0)
-    x = (solver := Solver(distributed(K), {"pc_ipm_inner": "direct"}))(K @ exact)
-    assert [trouble for _, trouble in attempts_of(solver.plugin)] == ["too dear", "broken", None]
-    assert relative(x, Solver(distributed(K), {"ipm_pc_type": "cholesky"})(K @ exact)) < 1e-7
