@@ -6,7 +6,7 @@ import scipy.sparse as sparse
 import scipy.sparse.linalg
 from awkward import Awkward
 from dense import KSP, Saddle, Solver, apply_only, as_mat, as_vec, gathered, local, relative, warns, whole
-from grids import distributed, grid
+from grids import distributed, grid, saddle_matrix
 from petsc4py import PETSc
 
 from petsc_ipm.errors import SolveFailure, Trouble
@@ -27,7 +27,7 @@ def nested(A, B):
 
 def solved(K, order, A, B, transposed=False):
     """Return the plugin, having compared its solution with SuperLU's."""
-    reference = sparse.bmat([[A, B.T], [B, None]], "csr")[order][:, order]
+    reference = saddle_matrix(A, B)[order][:, order]
     b, solver = np.random.default_rng(0).normal(size=reference.shape[0]), Solver(K, ITERATIVE)
     exact = scipy.sparse.linalg.spsolve((reference.T if transposed else reference).tocsc(), b)
     assert relative(solver(b, transposed=transposed), exact) < 1e-8
@@ -64,7 +64,7 @@ def test_multigrid_gets_the_block_size_and_near_null_space(attached_to):
     elif attached_to == "index set":
         K.getNestISs()[0][0].compose("nearnullspace", null_space)
     elif attached_to == "whole":  # of a matrix with no fields
-        K = distributed(sparse.bmat([[A, B.T], [B, None]], "csr")[order][:, order], layout=K.getSizes())
+        K = distributed(saddle_matrix(A, B)[order][:, order], layout=K.getSizes())
         vectors = [as_vec(np.pad(z, (0, B.shape[0]))[order], K.createVecRight()) for z in modes]
         K.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors))
     inner = solved(K, order, A, B)._controller.held.current.inner
@@ -80,7 +80,7 @@ def test_unsymmetric_matrix_in_any_order(transposed):
     A, B = grid(12)
     A = A + 0.2 * sparse.diags([-1.0, 1], [-2, 2], A.shape)
     order = np.random.default_rng(0).permutation(sum(B.shape))
-    solved(distributed(sparse.bmat([[A, B.T], [B, None]], "csr")[order][:, order]), order, A, B, transposed)
+    solved(distributed(saddle_matrix(A, B)[order][:, order]), order, A, B, transposed)
 
 
 @pytest.mark.parallel([1, 3])

@@ -62,11 +62,11 @@ PROGRAM = """
 import resource, sys, warnings
 import numpy as np
 from dense import *
-from grids import distributed, grid, sparse
+from grids import distributed, grid, saddle_matrix
 
 def solver_on(cells):
     A, B = grid(cells)
-    return Solver(distributed(sparse.bmat([[A, B.T], [B, None]])), dict(word.split("=") for word in sys.argv[2:]))
+    return Solver(distributed(saddle_matrix(A, B)), dict(word.split("=") for word in sys.argv[2:]))
 
 solver_on(8)(np.ones(192)), np.ones((300, 300)) @ np.ones((300, 300))  # which gives OpenBLAS its buffers
 x, b = (solver := solver_on(200)).K.createVecs()
