@@ -153,7 +153,7 @@ class Options:
 
 _OPTIONS = {"lambda" if option.name == "lam" else option.name: option for option in fields(Options) if option.metadata}
 _INNER_STEMS = "ksp_", "pc_", "mat_", "mg_", "fieldsplit_", "cycle_"
-ONLY_SHOWING = "view", "monitor", "reason"
+_ONLY_SHOWING = "view", "monitor", "reason"
 
 
 def has_package(name: str) -> bool:
@@ -195,12 +195,21 @@ class InnerOptions:
         return cls(prefix, given=tuple(given_under(prefix)), can_factor=bool(package), **chosen)
 
     @property
+    def settings(self) -> list[str]:
+        """Those that are given, but for monitors and viewers."""
+        return sorted(name for name in self.given if not any(word in name for word in _ONLY_SHOWING))
+
+    @property
     def direct(self) -> bool:
         return self.pc_type in (None, "lu", "cholesky")
 
     @property
     def by_mumps(self) -> bool:
         return self.direct and self.pc_factor_mat_solver_type == "mumps"
+
+    @property
+    def by_cholmod(self) -> bool:
+        return self.direct and self.pc_factor_mat_solver_type == "cholmod"
 
     @property
     def single(self) -> bool:

@@ -20,6 +20,7 @@ from petsc_ipm.system.source import Hints, Source
 
 PC = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "petsc_ipm.IPMPC"}
 KSP = {"ksp_type": "python", "ksp_python_type": "petsc_ipm.IPMKSP"}
+MUMPS = {"ipm_pc_factor_mat_solver_type": "mumps"}  # where one rank would take CHOLMOD
 
 
 @contextmanager
@@ -113,6 +114,10 @@ def as_vec(array, like):
 
 def plugin_of(ksp):
     return (ksp if ksp.getType() == "python" else ksp.pc).getPythonContext()
+
+
+def in_use(solver):
+    return solver.plugin._controller.held.current
 
 
 def attempts_of(plugin):

@@ -4,7 +4,7 @@ from math import inf
 
 from petsc_ipm.errors import IPMError
 from petsc_ipm.memory import memory_at_hand
-from petsc_ipm.options import ONLY_SHOWING, InnerOptions, Options
+from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.preconditioners import TYPES
 from petsc_ipm.preconditioners.base import Grade, Plan
 from petsc_ipm.preconditioners.costs import UNSURE, Cost
@@ -34,8 +34,7 @@ def _pin(options: Options, inner: InnerOptions) -> str | None:
         "acceleration": options.acceleration not in ("auto", "fgmres"),
         "condense": options.condense is not None,
     }
-    for name in sorted(inner.given):
-        given[f"-{inner.prefix}{name}"] = name.startswith(FOR_FACTORS) and not any(w in name for w in ONLY_SHOWING)
+    given |= {f"-{inner.prefix}{name}": name.startswith(FOR_FACTORS) for name in inner.settings}
     return next(filter(given.__getitem__, given), None)
 
 

@@ -16,7 +16,7 @@ from petsc_ipm.linalg.arrays import (
     values,
 )
 from petsc_ipm.linalg.library import call
-from petsc_ipm.linalg.views import have_one_pattern
+from petsc_ipm.linalg.views import have_one_pattern, parts_of
 
 DIFFERENT = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
 
@@ -55,6 +55,14 @@ def lazy_sum(terms: list[PETSc.Mat]) -> PETSc.Mat:
 def transposed(mat: PETSc.Mat) -> PETSc.Mat:
     """Return the transpose as a new matrix."""
     return mat.transpose(PETSc.Mat())
+
+
+def upper_triangle(mat: PETSc.Mat, old: PETSc.Mat | None = None) -> PETSc.Mat:
+    """Return that of a symmetric SeqAIJ matrix, in SBAIJ format with no blocks: in an `old` one, if it is given."""
+    (part,) = parts_of(mat)
+    view = PETSc.Mat().createAIJWithArrays(mat.getSize(), part[:3], comm=mat.comm)  # which has no block size to pass on
+    view.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return view.convert("sbaij", old or PETSc.Mat())
 
 
 def real_part(mat: PETSc.Mat) -> PETSc.Mat:

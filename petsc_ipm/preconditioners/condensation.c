@@ -2,7 +2,7 @@
 
    A cell has NI interior unknowns, then NS on its skeleton, in blocks of BS. Gaussian elimination of the
    interior leaves its NI rows in `upper` and its NI columns in `lower`: one array if SYMMETRIC.
-   On a periodic mesh, its skeleton may hold one unknown twice.
+   Its skeleton is NB blocks of the matrix, and on a periodic mesh may hold one unknown twice.
    It has NV vertices if there is a level of linear functions, and otherwise NV is 0. */
 #include <petscmat.h>
 
@@ -64,7 +64,7 @@ PetscErrorCode condense(PetscInt cells, const double *elements, const PetscInt *
     }
     for (int i = 0; i < NS; i++)
       for (int j = 0; j < NS; j++) schur[i][j] = SYMMETRIC && j < i ? W[NI + j][NI + i] : W[NI + i][NI + j];
-    PetscCall(MatSetValuesBlocked(skeleton, NS / BS, blocks + c * (NS / BS), NS / BS, blocks + c * (NS / BS), &schur[0][0], ADD_VALUES));
+    PetscCall(MatSetValuesBlocked(skeleton, NB, blocks + c * NB, NB, blocks + c * NB, &schur[0][0], ADD_VALUES));
     if (NV) PetscCall(add_linear(schur, embedding, vertices + c * NV, linear));
   }
   PetscCall(PetscFree2(W, schur));

@@ -56,9 +56,9 @@ class Condensation:
         if error := getattr(self._library, name)(cells, *map(ctypes.c_void_p, addresses)):
             raise PETSc.Error(error)
 
-    def _allocate(self, one_triangle: bool) -> PETSc.Mat:
+    def _allocate(self, one_triangle: bool, block: int) -> PETSc.Mat:
         inside, skeleton, linear = self._interior_size, len(self._order) - self._interior_size, self._linear
-        sizes = {"NI": inside, "NS": skeleton, "BS": self._width, "SYMMETRIC": one_triangle}
+        sizes = {"NI": inside, "NS": skeleton, "BS": self._width, "NB": skeleton // block, "SYMMETRIC": one_triangle}
         sizes["NV"] = linear.embedding.shape[1] if linear else 0
         code = "".join(f"#define {name} {int(value)}\n" for name, value in sizes.items())
         self._library = self._compile(code + Path(__file__).with_suffix(".c").read_text("utf-8"))
@@ -66,19 +66,22 @@ class Condensation:
         self._lower = self._upper if one_triangle else np.empty_like(self._upper)
         # Blocks make products faster, but not every package can factor them.
         storage = "sbaij" if one_triangle else "baij" if linear else "aij"
-        return self._numbering.allocate(self._width, storage, self._comm)
+        self._blocks = self._numbering.blocks if block > 1 else self._numbering.unknowns(self._width)
+        return self._numbering.allocate(self._width, storage, self._comm, block)
 
-    def assemble(self, runs: Iterable[tuple[slice, Array]], one_triangle: bool) -> tuple[PETSc.Mat, Levels | None]:
+    def assemble(
+        self, runs: Iterable[tuple[slice, Array]], one_triangle: bool, has_blocks: bool = True
+    ) -> tuple[PETSc.Mat, Levels | None]:
         """Return the skeleton matrix for these element matrices, with its linear level if there is one."""
-        if self._matrix is None or ("sbaij" in self._matrix.getType()) != one_triangle:
-            self._matrix = self._allocate(one_triangle)
+        matrix, linear, width, block = self._matrix, self._linear, self._width, self._width if has_blocks else 1
+        if matrix is None or ("sbaij" in matrix.getType(), matrix.getBlockSize()) != (one_triangle, block):
+            self._matrix = matrix = self._allocate(one_triangle, block)
         else:
-            self._matrix.zeroEntries()
-        matrix, linear, width = self._matrix, self._linear, self._width
+            matrix.zeroEntries()
         if linear and linear.matrix.isAssembled():
             linear.matrix.zeroEntries()
         for cells, elements in runs:
-            layout = self._order, self._unknowns[cells], self._is_free, self._numbering.blocks[cells]
+            layout = self._order, self._unknowns[cells], self._is_free, self._blocks[cells]
             level = (linear.embedding, linear.numbering.blocks[cells], linear.matrix) if linear else (None,) * 3
             self._call("condense", elements, *layout, self._upper[cells], self._lower[cells], matrix, *level)
         fixed = self._numbering.first * width + np.flatnonzero(~self.is_free)
@@ -90,11 +93,10 @@ class Condensation:
 
     def rows(self, functionals: Array) -> PETSc.Mat:
         """Return the matrix with a row for each cell: a functional of its free unknowns on the skeleton."""
-        blocks, width, outside = self._numbering.blocks, self._width, slice(self._interior_size, None)
-        columns = (width * blocks[:, :, None] + np.arange(width)).reshape(len(blocks), width * blocks.shape[1])
+        columns, outside = self._numbering.unknowns(self._width), slice(self._interior_size, None)
         entries = functionals[:, self._order[outside]] * self._is_free[self._unknowns[:, outside]]
-        csr = entries.ravel(), columns.ravel(), columns.shape[1] * np.arange(len(blocks) + 1)
-        shape = len(blocks), self._comm.allreduce(len(self._skeleton))
+        csr = entries.ravel(), columns.ravel(), columns.shape[1] * np.arange(len(columns) + 1)
+        shape = len(columns), self._comm.allreduce(len(self._skeleton))
         return slices.whole(sparse.csr_array(csr, shape), len(self._skeleton), self._comm)
 
     def solve(self, b: Array, solve: Action, transposed: bool) -> Array:

@@ -9,12 +9,13 @@ from petsc4py import PETSc
 from petsc_ipm.errors import PC_FAILED, PIVOTING, SMALLER_RHO, IPMError, SolveFailure
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, largest, power_of_two
-from petsc_ipm.options import Options
+from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.preconditioners import costs
 from petsc_ipm.preconditioners.base import ITERATIVE_LIMIT, SMOOTH_LIMIT, Grade, Traits
+from petsc_ipm.preconditioners.cholmod import Cholmod, for_definite
 from petsc_ipm.preconditioners.factorisation import STABLE, Factorisation, ZeroPivot
 from petsc_ipm.preconditioners.inner import InnerSolver
-from petsc_ipm.preconditioners.ordering import for_definite, ordering
+from petsc_ipm.preconditioners.ordering import ordering
 from petsc_ipm.preconditioners.step import Stepping
 from petsc_ipm.system.algebraic import AlgebraicSystem
 from petsc_ipm.system.interface import Operator
@@ -74,6 +75,16 @@ class Factored(Stepping):
         self.decide("inner solver", method, "it was given" if inner.pc_type else reason)
         return method
 
+    def _choose_package(self, needs_pivots: bool) -> InnerOptions:
+        """Return the inner solver's options. Its matrix is A + λP or its skeleton if there is a `gram`."""
+        self._pivots |= self.plan.has(PIVOTING) or needs_pivots
+        if self.plan.single:
+            return replace(self.inner_options, pc_precision="single")
+        is_definite = self.gram and self._symmetric and self.system.is_real_symmetric and not self._pivots
+        if is_definite and self.most_bytes == inf:  # Only MUMPS can say what memory it will need.
+            return for_definite(self.inner_options, self.system.comm.size)
+        return self.inner_options
+
     def _refilled(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return the inner solver's matrix with the values of a new one if their patterns agree, or else the new."""
         if self.inner_options.direct and not self.inner_options.pivots and "aij" in matrix.getType():
@@ -82,17 +93,13 @@ class Factored(Stepping):
         self._matrix = matrices.refill(self._matrix, matrix)
         return self._matrix
 
-    def _set_up_inner(self, matrix: PETSc.Mat, method: str, needs_pivots: bool, host: Operator | None = None) -> None:
+    def _set_up_inner(
+        self, matrix: PETSc.Mat, method: str, options: InnerOptions, host: Operator | None = None
+    ) -> None:
         """Set the inner solver up for A + λP, its skeleton, or the shifted system if there is no `gram`."""
-        system, options = self.system, self.inner_options
+        system = self.system
         inner: InnerSolver | None = self.inner
         kernel = system.kernel if self.gram else [system.join(z, 0) for z in system.kernel]
-        self._pivots |= self.plan.has(PIVOTING) or needs_pivots
-        is_definite = self.gram and self._symmetric and system.is_real_symmetric
-        if self.plan.single:
-            options = replace(options, pc_precision="single")
-        elif is_definite and not (self._pivots or self.is_spatial or self.most_bytes < inf):
-            options = for_definite(matrix, options)  # Only MUMPS can say what memory it will need.
         if inner and (inner.matrix, inner.options, getattr(inner, "method", method)) != (matrix, options, method):
             self.destroy()
             inner = None
@@ -101,7 +108,8 @@ class Factored(Stepping):
             with PETSc.Log.Event("IPMFactor"):
                 return self.inner.set_up(self._symmetric, kernel)  # A test would cost as much as the solve.
         if not isinstance(inner, Factorisation):
-            self.inner = inner = Factorisation(matrix, options, method, ordering(matrix), host)
+            kind = Cholmod if options.by_cholmod else Factorisation
+            self.inner = inner = kind(matrix, options, method, ordering(matrix), host)
         if options.by_mumps:
             why = "the factorisation failed without it" if self.plan.has(PIVOTING) else "a small pivot is likely"
             self.decide("pivoting", self._pivots, why if self._pivots else "the diagonal seems safe")

@@ -1,14 +1,14 @@
 """An inner solver that factors its matrix, by MUMPS unless the options or the PETSc at hand say otherwise."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from math import inf
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.errors import PC_FAILED, SolveFailure, Trouble, quiet_errors
+from petsc_ipm.errors import PC_FAILED, SolveFailure, Trouble
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import IS_COMPLEX, Array, anywhere, fill_zeros
 from petsc_ipm.linalg.library import call
@@ -173,14 +173,9 @@ class Factorisation(InnerSolver):
         raise (ZeroPivot if anywhere(self._comm, reason in _ZERO_PIVOTS) else SolveFailure)(PC_FAILED, message + ".")
 
     def _attempt(self) -> int:
-        """Factor, and return PETSc's failed reason. CHOLMOD, which has one rank, raises an error instead."""
-        if self.options.pc_factor_mat_solver_type != "cholmod":
-            self.ksp.setUp()
-            return self.ksp.pc.getFailedReason()
-        with quiet_errors(), suppress(PETSc.Error):
-            self.ksp.setUp()
-            return PETSc.PC.FailedReason.NOERROR
-        return _ZERO_PIVOTS[0]
+        """Factor, and return PETSc's failed reason."""
+        self.ksp.setUp()
+        return self.ksp.pc.getFailedReason()
 
     def _allow_kernel(self) -> None:
         # Adding to one diagonal entry for each vector pins that unknown to zero and, for a

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from petsc_ipm.linalg import matrices, rowwise
 from petsc_ipm.linalg.arrays import Array, Mask, anywhere, fill_zeros
 from petsc_ipm.linalg.library import call, identity
-from petsc_ipm.options import ONLY_SHOWING, InnerOptions, overridden
+from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.preconditioners.factorisation import Factorisation
 from petsc_ipm.preconditioners.inner import InnerSolver
 from petsc_ipm.preconditioners.ordering import ordering
@@ -42,7 +42,7 @@ class Values(NamedTuple):
 
 def is_meant_for_another(options: InnerOptions) -> bool:
     """Return whether the user has set options for an inner solver that is not this cycle."""
-    return any(not name.startswith(STEM) and not any(word in name for word in ONLY_SHOWING) for name in options.given)
+    return any(not name.startswith(STEM) for name in options.settings)
 
 
 def _pivots(diagonal: Array, row_norms: Array) -> Array:

@@ -35,7 +35,7 @@ class LinearLevel:
         self.numbering = Numbering.of(self._cells, np.ones(len(points), dtype=bool), everywhere, comm)
         touched = [summed(self._cells, (1 - part[nodes]) @ np.abs(embedding)) for part in is_free.T]
         self._is_free = 1.0 * (np.stack(touched, axis=1).ravel() == 0)
-        self.matrix = self.numbering.allocate(self._width, "aij", comm)
+        self.matrix = self.numbering.allocate(self._width, "aij", comm, self._width)
         if self._width == points.shape[1] > 1:
             self.matrix.setNearNullSpace(_rigid_body_modes(points, comm))
         self._interpolation: PETSc.Mat | None = None

@@ -1,6 +1,5 @@
-"""What the pattern of a matrix says of its factorisation: the package and the ordering."""
+"""What the pattern of a matrix says of the ordering for MUMPS."""
 
-from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
@@ -8,14 +7,13 @@ from petsc4py import PETSc
 
 from petsc_ipm.linalg import rowwise
 from petsc_ipm.memory import memory_of_first_rank
-from petsc_ipm.options import InnerOptions, has_package
 
 LARGE, FULL = 5000, 0.1  # rows, and a density: PORD aborts on a nearly full matrix, which a small one may be
 # The flops for each row from which PORD saves what it costs. Short rows have few twins to merge, which slows it.
 DISSECTION_FLOPS, SHORT_DISSECTION_FLOPS = 1e5, 2.5e5
+SHORT_ROWS = 16  # entries
 DENSE_ROW = 10  # times the root of the rows, as in Amestoy, Davis and Duff's AMD: other orderings take quadratic time
 ANALYSIS_ENTRY, ANALYSIS_ROW = 40, 400  # bytes: twice what MUMPS's analysis takes with PORD
-SHORT_ROWS = 8  # entries: MUMPS's fronts are then so small that its solves take four to ten times as long as CHOLMOD's
 
 
 class Ordering(NamedTuple):
@@ -39,7 +37,7 @@ def ordering(matrix: PETSc.Mat) -> Ordering:
         longest = rowwise.longest(matrix)
         if longest > DENSE_ROW * max(rows**0.5, length):
             return Ordering("QAMD", f"one of the matrix's {rows} rows has {longest:.0f} entries")
-    price = SHORT_DISSECTION_FLOPS if length < 2 * SHORT_ROWS else DISSECTION_FLOPS
+    price = SHORT_DISSECTION_FLOPS if length < SHORT_ROWS else DISSECTION_FLOPS
     return Ordering("AMF", "nested dissection would cost more than it saves", price * rows)
 
 
@@ -47,10 +45,3 @@ def has_room_to_analyse(matrix: PETSc.Mat) -> bool:
     """Return whether the first rank has the memory for MUMPS's. PORD ends the program if an allocation fails."""
     needed = ANALYSIS_ENTRY * matrix.getInfo()["nz_used"] + ANALYSIS_ROW * matrix.getSize()[0]
     return needed <= memory_of_first_rank(matrix.comm.tompi4py())
-
-
-def for_definite(matrix: PETSc.Mat, options: InnerOptions) -> InnerOptions:
-    """Return the options for a matrix that is symmetric and needs no pivoting: with CHOLMOD where that is faster."""
-    is_free = options.by_mumps and not options.given and has_package("cholmod")
-    suits = matrix.getType() == "seqaij" and matrix.getSize()[0] > LARGE and _mean_length(matrix) < SHORT_ROWS
-    return replace(options, pc_factor_mat_solver_type="cholmod") if is_free and suits else options

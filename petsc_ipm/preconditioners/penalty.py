@@ -85,17 +85,18 @@ class Penalty(Factored):
             if form is None:
                 matrix, self.gram = system.augmented(self.lam)
                 matrix = self._refilled(matrix)
-            elif self._is_condensed:
-                matrix = self._condense(form, inner.by_mumps and method == "cholesky")
-            else:
+            package = self._choose_package(not system.definite)
+            if form and self._is_condensed:
+                matrix = self._condense(form, method, package)
+            elif form:
                 host = form.operator(
                     inner.prefix, inner.mat_type, inner.direct and isinstance(system, VariationalSystem)
                 )
                 matrix = host.assemble()
-        self._set_up_inner(matrix, method, not system.definite, host)
+        self._set_up_inner(matrix, method, package, host)
         # The shifted system is dearer to factor in 3D, and one solve on its factors costs more than many on CHOLMOD's.
         is_alike = isinstance(system, AlgebraicSystem) and not (self.is_spatial or self.plan.single or inner.pc_type)
-        is_better = is_alike and allows_slight_shift(self.options, self.inner.options, system)
+        is_better = is_alike and allows_slight_shift(self.options, package, system)
         self.successor = Plan(Shifted) if is_better else None
 
     def _condenses(self) -> bool:
@@ -114,11 +115,12 @@ class Penalty(Factored):
         self.decide("condensation", condenses, reason if asked is None else "it was given")
         return condenses
 
-    def _condense(self, form: Form, one_triangle: bool) -> PETSc.Mat:
+    def _condense(self, form: Form, method: str, package: InnerOptions) -> PETSc.Mat:
         assert isinstance(self.system, VariationalSystem)
         blocks, comm = self.system.blocks, self.system.comm
         self._condensation = self._condensation or Condensation(blocks.cells, blocks.fixed, blocks.forms.compile, comm)
-        return self._condensation.assemble(form.cell_matrices(), one_triangle)[0]
+        one_triangle = method == "cholesky" and (package.by_mumps or package.by_cholmod)
+        return self._condensation.assemble(form.cell_matrices(), one_triangle, has_blocks=not package.by_cholmod)[0]
 
     def solve(self, b: Array, transposed: bool) -> Array:
         if self._condensation and self._is_condensed:

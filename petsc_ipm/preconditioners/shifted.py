@@ -85,7 +85,7 @@ class Shifted(Factored):
             matrix = self._refilled(self.system.shifted(self.lam, self._is_slight, self._matrix))
         # Without pivoting it loses as many digits as A + λP does, and with it none.
         needs_digits = not self._is_slight and (self.traits.ratio > SMOOTH_LIMIT or not self.options.chooses_rho)
-        self._set_up_inner(matrix, method, needs_digits or not self.system.definite)
+        self._set_up_inner(matrix, method, self._choose_package(needs_digits or not self.system.definite))
 
     def _test(self) -> float:
         if not self._is_slight:

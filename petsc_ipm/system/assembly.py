@@ -12,10 +12,13 @@ from petsc_ipm.linalg.arrays import Array, Indices, Mask, first_row
 from petsc_ipm.system.interface import Cells, Form
 
 
+def _expanded(nodes: Indices, width: int) -> Indices:
+    return (width * nodes[:, :, None] + np.arange(width)).reshape(len(nodes), nodes.shape[1] * width)
+
+
 def cell_unknowns(cells: Cells) -> Indices:
     """Return the local numbers of the unknowns of each cell."""
-    (count, arity), width = cells.nodes.shape, cells.block_size
-    return (width * cells.nodes[:, :, None] + np.arange(width)).reshape(count, arity * width)
+    return _expanded(cells.nodes, cells.block_size)
 
 
 def all_matrices(form: Form, shape: tuple[int, ...]) -> Array:
@@ -61,8 +64,15 @@ class Numbering(NamedTuple):
         numbers = cells.with_halo(np.repeat(first + np.cumsum(is_owned) - 1.0, width))[::width].astype(PETSc.IntType)
         return cls(np.ascontiguousarray(numbers[cells.nodes[:, is_in_cell]]), first, owned)
 
-    def allocate(self, width: int, mat_type: str, comm: MPI.Comm) -> PETSc.Mat:
-        """Return an empty "aij", "baij" or "sbaij" matrix with the pattern of EᵀE, for the incidence E of the cells."""
+    def unknowns(self, width: int) -> Indices:
+        """Return the global numbers of each cell's unknowns, with so many at a node."""
+        return _expanded(self.blocks, width).astype(PETSc.IntType)
+
+    def allocate(self, width: int, mat_type: str, comm: MPI.Comm, block: int) -> PETSc.Mat:
+        """Return an empty "aij", "baij" or "sbaij" matrix with the pattern of EᵀE, for the incidence E of the cells.
+
+        Its block size is the `width` of a node, or one.
+        """
         (cells, arity), count, first = self.blocks.shape, self.owned, self.first
         csr = np.ones(self.blocks.size), self.blocks.flatten(), arity * np.arange(cells + 1)
         incidence = slices.whole(sparse.csr_array(csr, (cells, comm.allreduce(count))), count, comm)
@@ -75,14 +85,13 @@ class Numbering(NamedTuple):
         rows = np.arange(first, first + count, dtype=columns.dtype)
         kept = columns >= np.repeat(rows, np.diff(starts)) if mat_type == "sbaij" else True
         counts = [matrices.row_sums(starts, part & kept, PETSc.IntType) for part in (is_local, ~is_local)]
-        sizes = ((count * width, None),) * 2
+        sizes, rows_a_node = ((count * width, None),) * 2, width if mat_type == "aij" else width // block
+        create = {"aij": PETSc.Mat.createAIJ, "baij": PETSc.Mat.createBAIJ, "sbaij": PETSc.Mat.createSBAIJ}[mat_type]
+        matrix = create(
+            PETSc.Mat(), sizes, block, nnz=[np.repeat(rows_a_node * n, rows_a_node) for n in counts], comm=comm
+        )
         if mat_type == "sbaij":
-            matrix = PETSc.Mat().createSBAIJ(sizes, width, nnz=counts, comm=comm)
             matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
-        elif mat_type == "baij":
-            matrix = PETSc.Mat().createBAIJ(sizes, width, nnz=counts, comm=comm)
-        else:
-            matrix = PETSc.Mat().createAIJ(sizes, width, nnz=[np.repeat(width * n, width) for n in counts], comm=comm)
         # Preallocation sets this only on ranks that have rows, and assembly hangs if the ranks differ.
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         return matrix

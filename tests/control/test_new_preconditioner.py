@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from awkward import staggered
-from dense import KSP, Solver, as_mat, attempts_of, backward_error, relative, view_of, warns
+from dense import KSP, Solver, as_mat, attempts_of, backward_error, in_use, relative, view_of, warns
 
 from petsc_ipm.control import ranking
 from petsc_ipm.errors import PC_FAILED, SolveFailure
@@ -161,7 +161,7 @@ def test_nan_under_plain_steps_is_noticed_at_once(monkeypatch):
     assert solver.plugin.iterations == 1
 
 
-@pytest.mark.parametrize(("is_lagged", "last"), [(False, "the shifted system"), (True, "the diagonal")])
+@pytest.mark.parametrize(("is_lagged", "last"), [(False, Grade.EXACT), (True, Grade.CYCLE)])
 def test_many_solves_earn_factors_unless_petsc_was_told_to_reuse(is_lagged, last, monkeypatch):
     monkeypatch.setattr(Diagonal, "work", 50.0)
     solver, rng = solved(mass=50), np.random.default_rng(0)
@@ -169,4 +169,4 @@ def test_many_solves_earn_factors_unless_petsc_was_told_to_reuse(is_lagged, last
     solver.ksp.pc.setReusePreconditioner(is_lagged)
     for _ in range(20):
         solver(rng.normal(size=solver.K.size[0]))
-    assert attempts_of(solver.plugin) == [(last, None)]
+    assert in_use(solver).grade is last and attempts_of(solver.plugin) == [(in_use(solver).name, None)]

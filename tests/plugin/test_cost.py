@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sparse
-import scipy.sparse.linalg
-from dense import Saddle, Solver, as_mat, attempts_of, relative, view_of
+from dense import MUMPS, Saddle, Solver, as_mat, attempts_of, in_use, relative, view_of
 from grids import distributed, grid, saddle_matrix, staggered_box, wide
 from petsc4py import PETSc
 
@@ -14,10 +13,6 @@ def solved(K, options=None):
     solver, exact = Solver(distributed(K), options), np.cos(np.arange(K.shape[0]) ** 2.0)
     assert relative(solver(K @ exact), exact) < 1e-7
     return solver
-
-
-def in_use(solver):
-    return solver.plugin._controller.held.current
 
 
 @pytest.mark.parametrize(
@@ -94,7 +89,7 @@ def test_analysis_by_blocks_bears_lone_rows_and_ranks_that_own_none():
     K = sparse.block_diag([saddle_matrix(*grid(60)), sparse.eye(100)], "csr")
     size, exact = K.shape[0], np.cos(np.arange(K.shape[0]) ** 2.0)
     own = size * (PETSc.COMM_WORLD.rank == PETSc.COMM_WORLD.size // 2)
-    solver = Solver(distributed(K, layout=[(own, size)] * 2))
+    solver = Solver(distributed(K, layout=[(own, size)] * 2), MUMPS)
     assert relative(solver(K @ exact), exact) < 1e-7
     assert in_use(solver).inner.ksp.pc.getFactorMatrix().getMumpsIcntl(15) == -1
 
@@ -146,24 +141,6 @@ def test_gram_matrix_is_definite_in_any_units(size):
 def test_dense_row_gets_an_ordering_that_sets_it_aside():
     A = grid(60)[0]
     assert in_use(solved(saddle_matrix(A, np.ones((1, 7200))))).decisions["default ordering"].startswith("QAMD")
-
-
-@pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("options", [{}, {"ipm_mat_mumps_icntl_14": 50}], ids=str)
-@pytest.mark.suitesparse
-def test_long_chain_gets_cholmod_on_one_rank_unless_mumps_was_tuned(options):
-    B = sparse.diags([1.0, -1], [0, 1], (6000, 6001))
-    K, b = saddle_matrix(sparse.diags(2 + np.cos(np.arange(6001))), B), np.cos(np.arange(12001) ** 2.0)
-    solver = Solver(distributed(K), options)
-    assert relative(solver(b), scipy.sparse.linalg.spsolve(K.tocsc(), b)) < 1e-8
-    is_free = not options and PETSc.COMM_WORLD.size == 1
-    assert in_use(solver).inner.ksp.pc.getFactorSolverType() == ("cholmod" if is_free else "mumps")
-
-
-def test_indefinite_matrix_that_cholmod_cannot_factor_goes_to_mumps():
-    A = sparse.block_diag([[[1.0]], sparse.kron(sparse.eye(2000), [[1, 1, 1], [1, 1, -1], [1, -1, 1]])])
-    solver = solved(saddle_matrix(A, sparse.eye(1, 6001)))
-    assert in_use(solver).inner.ksp.pc.getFactorSolverType() == "mumps"
 
 
 @pytest.mark.parallel([1, 3])

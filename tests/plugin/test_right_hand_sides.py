@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sparse
-from dense import Saddle, Solver, as_mat, relative, solved_often, view_of, warns, whole
+from dense import MUMPS, Saddle, Solver, as_mat, relative, solved_often, view_of, warns, whole
 from grids import distributed, grid, saddle_matrix, wide
 from petsc4py import PETSc
 
@@ -30,7 +30,7 @@ def least_squares(n):
 @pytest.mark.parametrize("K", [saddle_matrix(*grid(12)), least_squares(60)], ids=["flow", "least squares"])
 @pytest.mark.parallel([1, 3])
 def test_penalty_hands_many_right_hand_sides_to_the_shifted_system(K, tmp_path):
-    outcomes = solved_often(solver := Solver(distributed(K)), K, 12)
+    outcomes = solved_often(solver := Solver(distributed(K), MUMPS), K, 12)
     assert outcomes[0][1] == "the penalty step" and outcomes[0][0] >= 3
     assert outcomes[-1][1] == "the shifted system" and outcomes[-1][0] <= 1 + (K.shape[0] > 432)
     assert solver.plugin.factorisations == 2 and "many right-hand sides" in view_of(solver.ksp, tmp_path)
@@ -42,7 +42,7 @@ def test_penalty_hands_many_right_hand_sides_to_the_shifted_system(K, tmp_path):
 @pytest.mark.parallel([1, 3])
 def test_penalty_keeps_many_right_hand_sides_if_constraints_repeat(repeated, factorisations):
     A, B = grid(12)
-    solver = Solver(distributed(K := saddle_matrix(A, sparse.vstack([B, B[:repeated]]))))
+    solver = Solver(distributed(K := saddle_matrix(A, sparse.vstack([B, B[:repeated]]))), MUMPS)
     assert {plan for _, plan in solved_often(solver, K, 30)} == {"the penalty step"}
     assert solver.plugin.factorisations == factorisations
     exact = np.random.default_rng(1).normal(size=K.shape[0])

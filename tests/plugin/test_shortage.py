@@ -68,7 +68,7 @@ def solver_on(cells):
     A, B = grid(cells)
     return Solver(distributed(saddle_matrix(A, B)), dict(word.split("=") for word in sys.argv[2:]))
 
-solver_on(8)(np.ones(192)), np.ones((300, 300)) @ np.ones((300, 300))  # which gives OpenBLAS its buffers
+solver_on(40)(np.ones(4800)), np.ones((300, 300)) @ np.ones((300, 300))  # which gives OpenBLAS its buffers
 x, b = (solver := solver_on(200)).K.createVecs()
 b.set(1.0)
 warnings.simplefilter("ignore")

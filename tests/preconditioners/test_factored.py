@@ -73,7 +73,7 @@ def test_singular_matrix_offers_the_repairs_that_the_options_leave(given, repair
 @pytest.mark.parametrize(
     ("kind", "inner", "method", "pivots"),
     [
-        ("definite", {}, "cholesky", "no"),
+        ("definite", {"given": ("pc_factor_mat_solver_type",)}, "cholesky", "no"),
         ("coercive", {}, "lu", "no"),
         pytest.param("definite", {"pc_factor_mat_solver_type": "umfpack"}, "lu", "", marks=pytest.mark.suitesparse),
     ],
