@@ -1,6 +1,7 @@
 /* Adding element matrices to an AIJ matrix whose pattern holds them in whole blocks.
 
-   MatSetValues searches a row for each entry. Here one search serves all the components of two nodes. */
+   MatSetValues searches a row for each entry. Here one search serves all the components of two nodes, and all
+   later assemblies. */
 #include <petscmat.h>
 
 /* The rows or the columns of a run of element matrices. */
@@ -37,6 +38,15 @@ static inline PetscInt place_of(PetscInt column, const PetscInt *row, PetscInt l
   return place;
 }
 
+/* The same, given where it was last time, which is updated. A place that is too large to keep is sought each time. */
+static inline PetscInt hinted_place(PetscInt column, const PetscInt *row, PetscInt length, uint16_t *hint)
+{
+  const PetscInt place = row[*hint] == column ? *hint : place_of(column, row, length);
+
+  *hint = (uint16_t)place;
+  return place;
+}
+
 /* Add a node's rows of an element matrix to those of the matrix, which follow each other and have one length. */
 static inline void add_node(PetscInt height, PetscInt width, PetscInt arity, const PetscInt *places, const double *restrict A, double *restrict rows, size_t length)
 {
@@ -45,8 +55,8 @@ static inline void add_node(PetscInt height, PetscInt width, PetscInt arity, con
       for (PetscInt c = 0; c < width; c++) rows[r * length + places[j] + c] += A[(r * arity + j) * width + c];
 }
 
-/* Add the element matrices, and leave zeros in their place. */
-PetscErrorCode add_elements(Mat matrix, size_t count, double *elements, const Side *rows, const Side *columns)
+/* Add the element matrices, and leave zeros in their place. Each has a hint, at first zero, for each pair of nodes. */
+PetscErrorCode add_elements(Mat matrix, size_t count, double *elements, uint16_t *hints, const Side *rows, const Side *columns)
 {
   const PetscInt  height = rows->width, width = columns->width, arity = columns->arity;
   const PetscInt  m = rows->arity * height, n = arity * width;
@@ -61,8 +71,9 @@ PetscErrorCode add_elements(Mat matrix, size_t count, double *elements, const Si
   PetscCall(MatGetDiagonalBlock(matrix, &own));
   PetscCall(MatSeqAIJGetCSRAndMemType(own, &starts, &indices, &entries, NULL));
   for (size_t e = 0; e < count; e++) {
-    double *A       = elements + e * m * n;
-    int     is_mine = gather(rows, e, row_start, row_end, row_of, keeps_row);
+    double   *A       = elements + e * m * n;
+    uint16_t *hint    = hints + e * rows->arity * arity;
+    int       is_mine = gather(rows, e, row_start, row_end, row_of, keeps_row);
 
     is_mine &= gather(columns, e, column_start, column_end, column_of, keeps_column);
     for (PetscInt i = 0; i < m; i++)
@@ -73,7 +84,7 @@ PetscErrorCode add_elements(Mat matrix, size_t count, double *elements, const Si
     for (PetscInt i = 0; is_mine && i < m; i += height) {
       const PetscInt start = starts[row_of[i] - row_start], length = starts[row_of[i] - row_start + 1] - start;
 
-      for (PetscInt j = 0; j < arity; j++) places[j] = place_of(column_of[j * width] - column_start, indices + start, length);
+      for (PetscInt j = 0; j < arity; j++) places[j] = hinted_place(column_of[j * width] - column_start, indices + start, length, hint++);
 #define ADD_NODE(h, w) add_node(h, w, arity, places, A + i * n, entries + start, length)
       /* The usual shapes are spelt out, so that their loops are unrolled. */
       if (height == 2 && width == 2) ADD_NODE(2, 2);

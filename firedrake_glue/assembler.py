@@ -75,6 +75,7 @@ class _Integral:
         size = maps[0].arity * maps[1].arity * self._fields[0].space.block_size * self._fields[1].space.block_size
         self._length = max(1, min(self._count, RUN_ENTRIES // size))
         self._elements = op2.Dat(op2.Set(self._length, comm=entities.comm) ** size)
+        self._hints = np.zeros((self._count, maps[0].arity * maps[1].arity), np.uint16)
         slots = np.zeros(maps[0].iterset.total_size, PETSc.IntType)
         slots[chosen] = np.arange(self._count) % self._length
         self.loop = builder.into(self._elements, op2.Map(maps[0].iterset, self._elements.dataset.set, 1, slots))
@@ -92,13 +93,13 @@ class _Integral:
             _Side(nodes.shape[1], field.space.block_size, None, field.numbers.ctypes.data, masks[i].ctypes.data)
             for nodes, field, masks, i in zip(self._nodes, self._fields, is_free, self.block, strict=True)
         ]
-        elements = self._elements.data.ctypes.data
         for start in range(0, self._count or 1, self._length):  # All ranks take part in compiling the kernel.
             count = min(self._length, self._count - start)
             self.loop._compute(SetPartition(self.loop.iterset, start, count))
             for side, nodes in zip(sides, self._nodes, strict=True):
                 side.nodes = nodes[start:].ctypes.data
-            arguments = ctypes.c_void_p(matrix.handle), ctypes.c_size_t(count), ctypes.c_void_p(elements)
+            arrays = (ctypes.c_void_p(each.ctypes.data) for each in (self._elements.data, self._hints[start:]))
+            arguments = ctypes.c_void_p(matrix.handle), ctypes.c_size_t(count), *arrays
             if error := library.add_elements(*arguments, *map(ctypes.byref, sides)):
                 raise PETSc.Error(error)
 

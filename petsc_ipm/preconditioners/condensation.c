@@ -96,12 +96,17 @@ int backward(PetscInt cells, const double *upper, const PetscInt *unknowns, doub
     double y[N];
 
     for (int i = 0; i < N; i++) y[i] = x[unknowns[c * N + i]];
-    for (int k = NI - 1; k >= 0; k--) {
+    /* The skeleton's part first, which reads the rows in their order and waits for no result. */
+    for (int k = 0; k < NI; k++) {
       const double *row = upper + START(c, k);
-      double        sum = y[k];
+      double        sum = 0;
 
-      for (int j = k + 1; j < N; j++) sum -= row[j] * y[j];
-      x[unknowns[c * N + k]] = y[k] = sum / row[k];
+      for (int j = NI; j < N; j++) sum += row[j] * y[j];
+      y[k] -= sum;
+    }
+    for (int k = NI - 1; k >= 0; k--) {
+      x[unknowns[c * N + k]] = y[k] /= upper[START(c, k) + k];
+      for (int i = 0; i < k; i++) y[i] -= upper[START(c, i) + k] * y[k];
     }
   }
   return 0;
