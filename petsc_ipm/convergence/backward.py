@@ -1,12 +1,13 @@
 """The backward error of an answer: the least relative change to K and b for which it is exact."""
 
 from collections.abc import Iterator
+from itertools import chain
 from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
-from petsc_ipm.linalg.arrays import Array, largest, probe, squared
+from petsc_ipm.linalg.arrays import Array, anywhere, largest, probe, squared
 from petsc_ipm.system.saddle import System
 
 PROBES = 3  # random vectors: the worst row of a million then seems a hundred times too small, and with two a thousand
@@ -36,6 +37,17 @@ class BackwardErrorTest:
         """With `is_brief`, the first estimate that passes will do. `is_as_read` says that K has not changed."""
         self._apply = system.product if is_as_read else system.apply
         self._system, self._transposed, self._is_brief = system, transposed, is_brief and system.is_well_scaled
+        self._diagonal = system.least_diagonal if self._is_brief and is_as_read else None
+
+    def _least_terms(self, x: Array, needed: Array) -> Iterator[Array]:
+        """Yield a part of |K||x|, from A's diagonal and a product with B alone, if that has what u's rows need."""
+        system, weights = self._system, self._system.equilibration
+        if self._diagonal is None:
+            return
+        u = x[system.u]
+        if not anywhere(system.comm, (primal := weights[system.u] * self._diagonal * np.abs(u)) < needed[system.u]):
+            image = system.B(system.usual_probe[system.u] * u, self._transposed)
+            yield system.join(primal, weights[system.p] * np.abs(image)) + TINY
 
     def _terms(self, x: Array) -> Iterator[Array]:
         """Yield better and better estimates of |K||x|: the root mean square of K(s∘x) over random vectors s."""
@@ -54,7 +66,7 @@ class BackwardErrorTest:
         system, comm, weights = self._system, self._system.comm, self._system.equilibration
         residual, rhs = np.abs(weights * r), np.abs(weights * b)
         gauge = system.p if system.has_multipliers else ~system.weights.fixed
-        for products in self._terms(x):
+        for products in chain(self._least_terms(x, residual / tolerance - rhs), self._terms(x)):
             terms = products + rhs
             floor = VANISHING * largest(comm, np.maximum(terms, np.abs(x / weights))[gauge])
             errors = residual / np.maximum(terms, floor)

@@ -111,6 +111,9 @@ class BlockGram:
         """Return whether every block on every rank could be inverted."""
         return not anywhere(self.comm, [not np.isfinite(group.inverses).all() for group in self.groups])
 
+    def is_diagonal(self) -> bool:
+        return not anywhere(self.comm, [group.rows.shape[1] > 1 for group in self.groups])
+
     def _by_group(self, part: Callable[[Blocks], Array], dtype: DTypeLike = float) -> Array:
         result = np.empty(self.size, dtype)
         for group in self.groups:
@@ -130,6 +133,10 @@ class BlockGram:
 
     def diagonal(self) -> Array:
         return self._by_group(lambda group: np.einsum("kii->ki", group.matrices) * group.factors[:, None])
+
+    def inverse_times(self, B: PETSc.Mat) -> PETSc.Mat:
+        """Return M⁻¹B as a new matrix."""
+        return matrices.scaled(B, 1 / self.diagonal()) if self.is_diagonal() else self.inverse_matrix().matMult(B)
 
     def inverse_matrix(self) -> PETSc.Mat:
         """Return M⁻¹ as an AIJ matrix."""

@@ -44,7 +44,11 @@ class AlgebraicSystem(System):
         self.scaled = scaled = constraint.scaled
         self.route = f"algebraic, from the entries of K, scaled by {scaled.method}"
         self.schur_diagonal, self.weighted = constraint.schur_diagonal, constraint.weighted
-        self.definite, self.fair_spread = scaled.definite, scaled.fair_spread
+        self.definite, self.fair_spread, self.least_diagonal = (
+            scaled.definite,
+            scaled.fair_spread,
+            constraint.least_diagonal,
+        )
         self.split_is_sure = is_sure or not constraint.has_corner
         gram, scale = constraint.gram, constraint.scale
         super().__init__(K, scaled.split, scaled.row_scale, gram, scaled.weights, scale, entries.state)
@@ -86,7 +90,8 @@ class AlgebraicSystem(System):
             return Augmented(self.take_A(), self.gram)
         if (shift := self.constraint.block_shift(lam)) is None:
             raise Unsuitable
-        matrix = self.constraint.upper.mat.matMult(shift.inverse_matrix().matMult(self.constraint.lower.mat))
+        matrix = self.constraint.upper.mat.matMult(D := shift.inverse_times(self.constraint.lower.mat))
+        D.destroy()
         matrix.aypx(lam, A := self.take_A(), PETSc.Mat.Structure.UNKNOWN)
         A.destroy()
         return Augmented(matrix, shift)

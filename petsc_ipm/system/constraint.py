@@ -54,6 +54,9 @@ class Constraint:
         self.gram, self.weighted = gram_from_matrix(self.M), local is not None
         self.has_corner = self.minus_C.norm(PETSc.NormType.INFINITY) > 0
         self.units = scaled.split.join(scaled.stiffness, schur) ** -0.5  # that bring the pivots to about one
+        self.least_diagonal = (1 - NEAR) * np.abs(scaled.row_scale * self._diagonal)[
+            scaled.split.u
+        ]  # of any that it suits
         longest_A = largest(comm, rowwise.lengths(K)[scaled.split.u] - rowwise.lengths(Bt))
         self.has_sparse_penalty = is_cheap_to_eliminate(longest_A, rowwise.longest(B)) and self.can_eliminate
 
@@ -72,9 +75,9 @@ class Constraint:
         """Whether P can be formed, and is no denser than BᵀB. A small M passes for one block, with a full inverse."""
         if not (shift := self.block_shift(LARGE_RATIO * self.scale)):
             return False
-        if not anywhere(self._comm, [group.rows.shape[1] > 1 for group in shift.groups]):
+        if shift.is_diagonal():
             return True
-        D = shift.inverse_matrix().matMult(self.lower.mat)
+        D = shift.inverse_times(self.lower.mat)
         return rowwise.longest(D) <= max(SHORT_ROW, JOINED_ROWS * rowwise.longest(self.lower.mat))
 
     @property

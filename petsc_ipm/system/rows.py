@@ -35,9 +35,13 @@ INSIDE = 0.02  # the share of a pressure's unknowns that are away from the walls
 def find_multipliers(K: PETSc.Mat) -> Mask:
     """Return the multiplier rows, if there are any."""
     comm, apply, diagonal = K.comm.tompi4py(), MatAction(K), matrices.diagonal(K)
-    x, empty = probe(comm, len(diagonal), 6), _zero_diagonal(K)
-    touched = (apply(x * empty) != 0) & (diagonal != 0)
-    has_tiny = anywhere(comm, (diagonal != 0) & (np.abs(diagonal) < TINY * np.abs(apply(x))))
+    x, is_zero = probe(comm, len(diagonal), 6), diagonal == 0
+    from_zeros, from_others = apply(x * is_zero), apply(x * ~is_zero)
+    # A row with no diagonal entry that touches only its like is primal. One with no entries constrains nothing.
+    empty = is_zero & (from_others != 0)
+    empty |= is_zero & (from_zeros == 0) & anywhere(comm, empty)
+    touched = ((apply(x * empty) if anywhere(comm, empty != is_zero) else from_zeros) != 0) & ~is_zero
+    has_tiny = anywhere(comm, ~is_zero & (np.abs(diagonal) < TINY * np.abs(from_zeros + from_others)))
     touched_rows, rows = sums(comm, touched.sum(), np.count_nonzero(diagonal))
     if 2 * touched_rows > rows and not has_tiny:
         return empty
@@ -65,15 +69,6 @@ def is_pressure(K: PETSc.Mat, rows: Mask) -> bool:
     comm, force = K.comm.tompi4py(), partial(MatAction(K), transposed=True)
     entries, total = sums(comm, rowwise.lengths(K)[rows].sum(), rows.sum())
     return entries > STAGGERED * total and count(comm, rows & balanced(comm, force, ~rows)) > INSIDE * total
-
-
-def _zero_diagonal(K: PETSc.Mat) -> Mask:
-    """Return the rows with no diagonal entry, but for those that touch only such rows, which are primal."""
-    comm, apply, empty = K.comm.tompi4py(), MatAction(K), matrices.diagonal(K) == 0
-    x = probe(comm, len(empty), 6)
-    constrains = empty & (apply(x * ~empty) != 0)
-    # A row with no entries at all is a multiplier that constrains nothing.
-    return constrains | (empty & (apply(x) == 0) & anywhere(comm, constrains))
 
 
 def _opposite_sign(K: PETSc.Mat) -> Mask:

@@ -79,6 +79,7 @@ class System(ABC):
     smooth_scale = 0.0  # `scale` for the smoothest fields, if known; larger if A is a mass matrix
     definite = False  # whether A seems so
     schur_diagonal: Array | None = None  # the size of that of B diag(A)⁻¹Bᵀ + C, if M does not show it
+    least_diagonal: Array | None = None  # a lower bound on the size of each entry of A's, if one is at hand
     split_is_sure = True  # if not, a singular A + λP may only mean that a multiplier was overlooked
     fair_spread = FAIR_SPREAD  # less if the equilibration is partly a guess
     weighted = False  # whether M follows the local size of A

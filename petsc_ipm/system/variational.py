@@ -92,7 +92,7 @@ class VariationalSystem(System):
         self._compliances = [c * factors[M.rows[:, 0]] for M, c in zip(self._grams, compliances, strict=True)]
         if anywhere(comm, np.concatenate(self._compliances) < 0):
             raise Unsuitable
-        self.factors = factors
+        self.factors, self.least_diagonal = factors, np.where(free, diagonal, 1.0)
         self.holds_constraint = penalty.holds_constraint
         self._held = MatAction(blocks.B.matrix()) if self.holds_constraint else None
         penalty_diagonals = [multiplier.P.diagonal() for multiplier in multipliers]

@@ -18,6 +18,8 @@ from dense import (
     warnings_given,
     warns,
 )
+from grids import distributed, grid, saddle_matrix
+from petsc4py import PETSc
 
 from petsc_ipm.convergence.backward import BackwardErrorTest
 
@@ -149,3 +151,19 @@ def test_vanishing_rows_in_wild_units_are_confirmed_by_lu_or_else_reported(inner
         assert solver.plugin.factorisations == (1 if messages else 2)
         reported += len(messages)
     assert bool(reported) == bool(inner)
+
+
+@pytest.mark.parametrize("has_void_row", [False, True])
+@pytest.mark.parallel([1, 3])
+def test_late_solve_needs_no_product_with_k_unless_a_row_has_neither_u_nor_a_force(has_void_row):
+    K, exact, event = saddle_matrix(*grid(12)), np.cos(np.arange(432) ** 2.0), PETSc.Log.Event("IPMVerdict")
+    for row in range(30, 288, 30) if has_void_row else ():  # Several, as a residual may be exactly zero.
+        exact[row], column = 0, K[[row]].indices.max()
+        exact[column] -= (K @ exact)[row] / K[row, column]
+    solver, b = Solver(distributed(K)), K @ exact
+    PETSc.Log.begin()
+    for _ in range(3):
+        before, x = event.getPerfInfo()["flops"], solver(b)
+    products = PETSc.COMM_WORLD.tompi4py().allreduce(event.getPerfInfo()["flops"] - before) / (2 * K.nnz)
+    assert (products > 0.8) == has_void_row and products > 0
+    assert backward_error(K.toarray(), x, b) / 10 <= solver.plugin.backward_error <= 1e-8
