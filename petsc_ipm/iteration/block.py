@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from petsc_ipm.linalg.arrays import Array, largest, power_of_two
+from petsc_ipm.linalg.arrays import Array, unit_of
 from petsc_ipm.preconditioners.base import Preconditioner
 from petsc_ipm.system.saddle import System
 
@@ -14,10 +14,10 @@ SHARED_STEPS = 4  # a column that needs more takes them alone
 
 def normalised(system: System, b: Array, transposed: bool) -> tuple[Array, float]:
     """Return b for the system's scaled rows and of size one, with the unit that this leaves it in."""
-    rough = power_of_two(largest(system.comm, b))
+    rough = unit_of(system.comm, b)
     b = b / rough if transposed else system.row_scale * (b / rough)
-    fine = power_of_two(largest(system.comm, system.equilibration * b))
-    return b / fine, float(rough * fine)
+    fine = unit_of(system.comm, system.equilibration * b)
+    return b / fine, rough * fine
 
 
 class Block:

@@ -31,6 +31,8 @@ def search(exact: Preconditioner, transposed: bool) -> list[Array] | None:
     They are what exact steps with ρ = λ leave of an error in p.
     """
     system, basis = exact.system, list[Array]()
+    if exact.traits.inf_sup:  # Its set-up has shown that there are none.
+        return basis
     for seed in range(FEW + 1):
         p = probe(system.comm, len(diagonal := system.gram.diagonal()), 30 + seed) / diagonal**0.5
         p /= system.length(p)

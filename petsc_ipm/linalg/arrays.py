@@ -6,6 +6,7 @@ collective clean-up: temporaries would pile up over many solves.
 Unknowns and residuals have PETSc's scalars, which may be complex. Sizes and weights are real.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +24,7 @@ SCALAR = np.dtype(PETSc.ScalarType)
 IS_COMPLEX = SCALAR.kind == "c"
 EPS = float(np.finfo(float).eps)
 DEPENDENT = 1e-8  # a unit vector with less than this outside the span of the others adds only rounding to it
+_EXPONENT = 1000  # of two, short of overflow
 
 
 class MatAction:
@@ -82,8 +84,16 @@ def scalar_sums(comm: MPI.Comm, *terms: ArrayLike) -> list[complex]:
 
 
 def _totals(comm: MPI.Comm, terms: Array) -> list:
-    comm.Allreduce(MPI.IN_PLACE, terms)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, terms)
     return terms.tolist()
+
+
+def _highest(comm: MPI.Comm, value: float) -> float:
+    if comm.size == 1:
+        return value
+    comm.Allreduce(MPI.IN_PLACE, buffer := np.array(value, float), MPI.MAX)
+    return float(buffer)
 
 
 def count(comm: MPI.Comm, mask: Mask) -> int:
@@ -148,7 +158,7 @@ def attached_vectors(null_space: PETSc.NullSpace | None, size: int) -> list[Arra
 def largest(comm: MPI.Comm, x: NDArray) -> float:
     """Return the largest magnitude of an entry, or zero if there is none. NaN counts as infinity."""
     size = float(np.abs(x).max(initial=0))
-    return comm.allreduce(np.inf if np.isnan(size) else size, MPI.MAX)
+    return _highest(comm, math.inf if math.isnan(size) else size)
 
 
 def spread(comm: MPI.Comm, x: Array) -> float:
@@ -158,7 +168,7 @@ def spread(comm: MPI.Comm, x: Array) -> float:
 
 def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:
     """Return whether a condition, or any entry of an array of them, holds on some rank."""
-    return comm.allreduce(bool(np.asarray(condition).any()), MPI.LOR)
+    return _highest(comm, np.count_nonzero(condition)) > 0
 
 
 def typical(comm: MPI.Comm, x: Array) -> float:
@@ -180,7 +190,12 @@ def inverse(x: Array) -> Array:
 
 def power_of_two(x: ArrayLike) -> Array:
     """Return a power of two near each entry, or one for zero. Scaling by it rounds nothing."""
-    return np.ldexp(1.0, np.minimum(np.maximum(np.frexp(x)[1], -1000), 1000))
+    return np.ldexp(1.0, np.minimum(np.maximum(np.frexp(x)[1], -_EXPONENT), _EXPONENT))
+
+
+def unit_of(comm: MPI.Comm, x: Array) -> float:
+    """Return such a power for the largest entry."""
+    return math.ldexp(1.0, min(max(math.frexp(largest(comm, x))[1], -_EXPONENT), _EXPONENT))
 
 
 def probe(comm: MPI.Comm, size: int, seed: int) -> Array:

@@ -1,6 +1,7 @@
 """The Gram matrix M of the inner product of Q, and its inverse. M is real, though what it acts on need not be."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -60,6 +61,8 @@ class Blocks(NamedTuple):
 
 
 def _times(blocks: Array, x: Array) -> Array:
+    if blocks.shape[1] == 1:
+        return blocks[:, 0] * x
     return x @ blocks[0] if len(blocks) == 1 else (blocks @ x[..., None])[..., 0]
 
 
@@ -120,16 +123,20 @@ class BlockGram:
             result[group.rows] = part(group)
         return result
 
-    def _apply(self, x: Array, product: Callable[[Blocks, Array], Array]) -> Array:
+    @cached_property
+    def _factors(self) -> Array:
+        return self._by_group(lambda group: group.factors[:, None])
+
+    def _unscaled(self, x: Array, blocks: Callable[[Blocks], Array]) -> Array:
         if self._is_in_order:
-            return product(self.groups[0], x.reshape(self.groups[0].rows.shape)).ravel()
-        return self._by_group(lambda group: product(group, x[group.rows]), x.dtype)
+            return _times(blocks(self.groups[0]), x.reshape(self.groups[0].rows.shape)).ravel()
+        return self._by_group(lambda group: _times(blocks(group), x[group.rows]), x.dtype)
 
     def mult(self, p: Array) -> Array:
-        return self._apply(p, lambda group, x: _times(group.matrices, x) * group.factors[:, None])
+        return self._unscaled(p, lambda group: group.matrices) * self._factors
 
     def solve(self, r: Array) -> Array:
-        return self._apply(r, lambda group, x: _times(group.inverses, x) / group.factors[:, None])
+        return self._unscaled(r, lambda group: group.inverses) / self._factors
 
     def diagonal(self) -> Array:
         return self._by_group(lambda group: np.einsum("kii->ki", group.matrices) * group.factors[:, None])

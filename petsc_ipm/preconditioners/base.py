@@ -1,7 +1,7 @@
 """The interface of an approximation to K⁻¹. A new one needs `estimate`, `build` and `apply`."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
 from math import inf, prod
@@ -50,7 +50,7 @@ class Plan:
 
     @property
     def candidate(self) -> "Plan":
-        return replace(self, repairs=(), sequence=1.0)
+        return Plan(self.type, self.single)
 
     @property
     def grade(self) -> Grade:

@@ -158,7 +158,7 @@ def test_vanishing_rows_in_wild_units_are_confirmed_by_lu_or_else_reported(inner
 def test_late_solve_needs_no_product_with_k_unless_a_row_has_neither_u_nor_a_force(has_void_row):
     K, exact, event = saddle_matrix(*grid(12)), np.cos(np.arange(432) ** 2.0), PETSc.Log.Event("IPMVerdict")
     for row in range(30, 288, 30) if has_void_row else ():  # Several, as a residual may be exactly zero.
-        exact[row], column = 0, K[[row]].indices.max()
+        exact[row], column = 0, K[[row]].nonzero()[1].max()
         exact[column] -= (K @ exact)[row] / K[row, column]
     solver, b = Solver(distributed(K)), K @ exact
     PETSc.Log.begin()
