@@ -168,7 +168,7 @@ def spread(comm: MPI.Comm, x: Array) -> float:
 
 def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:
     """Return whether a condition, or any entry of an array of them, holds on some rank."""
-    return _highest(comm, np.count_nonzero(condition)) > 0
+    return _highest(comm, int(np.count_nonzero(condition))) > 0
 
 
 def typical(comm: MPI.Comm, x: Array) -> float:

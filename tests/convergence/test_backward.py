@@ -164,6 +164,6 @@ def test_late_solve_needs_no_product_with_k_unless_a_row_has_neither_u_nor_a_for
     PETSc.Log.begin()
     for _ in range(3):
         before, x = event.getPerfInfo()["flops"], solver(b)
-    products = PETSc.COMM_WORLD.tompi4py().allreduce(event.getPerfInfo()["flops"] - before) / (2 * K.nnz)
+    products = PETSc.COMM_WORLD.tompi4py().allreduce(event.getPerfInfo()["flops"] - before) / (2 * K.count_nonzero())
     assert (products > 0.8) == has_void_row and products > 0
     assert backward_error(K.toarray(), x, b) / 10 <= solver.plugin.backward_error <= 1e-8
