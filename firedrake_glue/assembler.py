@@ -115,6 +115,8 @@ def _incidence(rows: Sequence[Indices], space: fd.FunctionSpace) -> PETSc.Mat:
 
 def _on_pattern(pattern: sparse.csr_array, sizes: tuple, comm: MPI.Comm, widths: Sequence[int] = (1, 1)) -> PETSc.Mat:
     csr = tuple(part.astype(PETSc.IntType, copy=False) for part in (pattern.indptr, pattern.indices))
+    if comm.size == 1:  # PETSc would insert the entries one by one.
+        return PETSc.Mat().createAIJWithArrays(sizes, (*csr, np.zeros(pattern.nnz)), widths, comm)
     return PETSc.Mat().createAIJ(sizes, widths, csr=csr, comm=comm)
 
 

@@ -15,7 +15,9 @@ from petsc_ipm.linalg.arrays import IS_COMPLEX, Array, Indices, MatAction, anywh
 
 LARGEST_BLOCK = 512  # rows; more than a cell of degree 12 in 3D has
 _NEGATIVE_PIVOTS, _ROOT_ON_ONE_RANK = 12, 13  # MUMPS's INFOG, and the ICNTL without which that omits ScaLAPACK's root
-SMALL = 20_000  # rows up to which PETSc's own factorisation is no burden even in 3D; it solves far sooner than MUMPS
+# The rows up to which PETSc's own factorisation is no burden, and solves far sooner than MUMPS or conjugate gradients:
+# in space, and for rows as short as on a plane mesh. In space, 15,000 rows would take it as long as 300 such solves.
+SMALL, SMALL_IN_PLANE, PLANE_ROW = 1000, 20_000, 12
 NOT_DEFINITE = "The inner product of Q must be symmetric and positive definite, and the one given is not."
 # Conjugate gradients on a mass matrix: the tolerance of an exact solve, and many times the iterations that it needs.
 EXACT_SOLVE, MOST_ITERATIONS = 1e-13, 1000
@@ -158,6 +160,11 @@ class BlockGram:
         return matrices.from_csr(((self.size, None),) * 2, (starts, columns, entries), self.comm)
 
 
+def _is_small(mat: PETSc.Mat) -> bool:
+    rows = mat.getSize()[0]
+    return rows <= (SMALL_IN_PLANE if mat.getInfo()["nz_used"] <= PLANE_ROW * rows else SMALL)
+
+
 class _SparseGram:
     """A Gram matrix that is not block diagonal, and so is only solved with."""
 
@@ -185,7 +192,7 @@ class FactoredGram(_SparseGram):
     def __init__(self, mat: PETSc.Mat) -> None:
         super().__init__(mat, "preonly", "cholesky")
         pc = self._ksp.pc
-        is_native = mat.comm.size == 1 and (mat.getSize()[0] <= SMALL or not PETSc.Sys.hasExternalPackage("mumps"))
+        is_native = mat.comm.size == 1 and (_is_small(mat) or not PETSc.Sys.hasExternalPackage("mumps"))
         pc.setFactorSolverType("petsc" if is_native else "mumps")
         if is_native:
             pc.setFactorOrdering("nd")
@@ -229,4 +236,4 @@ def gram_from_matrix(mat: PETSc.Mat) -> Gram:
         raise IPMError("The inner product of Q must be given by a real matrix.")
     if mat.comm.size > 1 and not PETSc.Sys.hasExternalPackage("mumps"):
         return IteratedGram(mat)
-    return iterated if mat.getSize()[0] > SMALL and (iterated := IteratedGram(mat)).is_quick() else FactoredGram(mat)
+    return iterated if not _is_small(mat) and (iterated := IteratedGram(mat)).is_quick() else FactoredGram(mat)

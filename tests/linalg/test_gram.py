@@ -1,5 +1,7 @@
 """Gram matrices, against dense ones."""
 
+from functools import reduce
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -7,7 +9,7 @@ from dense import as_mat, gathered, local, refuses, relative, whole
 from grids import distributed
 from scipy import sparse
 
-from petsc_ipm.linalg.gram import BlockGram, FactoredGram, gram_from_matrix
+from petsc_ipm.linalg.gram import BlockGram, FactoredGram, IteratedGram, gram_from_matrix
 
 
 def definite(size, seed):
@@ -51,3 +53,11 @@ def test_negative_pivot_in_the_last_front_is_seen():
     shift = 1.1 * 6 * (1 - np.cos(np.pi / 29)) * sparse.eye(28**3)
     with refuses("positive definite"):
         FactoredGram(distributed(sparse.kronsum(sparse.kronsum(line, line), line) - shift))
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize(("dimension", "cells", "kind"), [(2, 64, FactoredGram), (3, 16, IteratedGram)])
+def test_mass_matrix_of_one_size_is_factored_in_a_plane_and_not_in_space(dimension, cells, kind):
+    M = reduce(sparse.kron, dimension * [sparse.diags([1.0, 8.0, 1.0], [-1, 0, 1], (cells, cells), "csr")])
+    gram, p = gram_from_matrix(mat := distributed(sparse.coo_matrix(M))), np.cos(np.arange(4096) ** 2.0)
+    assert isinstance(gram, kind) and np.allclose(gram.solve(local(M @ p, mat)), local(p, mat), 0, 1e-11)
