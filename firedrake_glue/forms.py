@@ -19,6 +19,8 @@ from firedrake_glue.transfer import RepairingTransfer
 from firedrake_glue.vectors import fill, to_array
 from petsc_ipm.system.interface import Array, Operator
 
+FEW_ROWS = 4000  # take Firedrake's assembler a few milliseconds more, and the solver's half a second to compile
+
 
 class BilinearForm(AssembledForm):
     """Each way to use it is compiled when it is first asked for."""
@@ -63,7 +65,7 @@ class BilinearForm(AssembledForm):
         return Assembler(self.ufl, self.parameters, self.bcs)
 
     def matrix(self) -> PETSc.Mat:
-        if self.is_plain:
+        if self.is_plain and self.ufl.arguments()[0].function_space().dim() > FEW_ROWS:
             return self._assembler.assemble()
         assembler, tensor = self._assembly
         return assembler.assemble(tensor=tensor).petscmat

@@ -63,6 +63,7 @@ class Source:
         self._zeros: Mask | None = None  # on the diagonal, if the multipliers were sought in the entries
         self.remark = ""  # for the user, if none were found
         self.penalty: PenaltyForm | None = None  # if it is a form, as far as is known
+        self._is_worth_kernels = False  # whether Q is broken, and its forms are to be used where they can
         mat, forms = K, None
         if not hints.penalty:
             mat, forms = find_forms(K, second, dm, options.prefix, hints.failures, form_hints)
@@ -89,8 +90,9 @@ class Source:
     def _find_blocks(self, forms: Discretisation, chosen: Fields) -> None:
         blocks, is_local = cache(partial(_blocks, forms, chosen)), _is_discontinuous(forms, chosen)
         self.entries = self.entries._replace(blocks=blocks, is_discontinuous=is_local)
+        self._is_worth_kernels = is_local and self._prefers_form(forms)
         with suppress(Unsuitable):
-            if is_local and self._prefers_form(forms) and self.blocks:
+            if self._is_worth_kernels and self.blocks:
                 self.penalty = PenaltyForm(self.blocks, self.options.chooses_rho)
 
     def _prefers_form(self, forms: Discretisation) -> bool:
@@ -147,7 +149,7 @@ class Source:
     def _read(self, route: type[Route], *arguments: object) -> Route:
         if not isinstance(self._system, route):
             # A broken Q may be far larger than DV. The form keeps even the rounding of Bu in DV, and entries do not.
-            self._system, self.K.by_entries = None, route is AlgebraicSystem and not self.entries.is_discontinuous
+            self._system, self.K.by_entries = None, route is AlgebraicSystem and not self._is_worth_kernels
             self._system = route(self.K, *arguments)  # type: ignore[arg-type]
         return self._system
 
