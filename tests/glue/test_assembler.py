@@ -1,5 +1,6 @@
 """The glue's assembler against Firedrake's, and the products that it stands in for."""
 
+import mixed
 import numpy as np
 import pytest
 from firedrake import *
@@ -116,3 +117,14 @@ def test_a_condition_of_the_users_own_is_applied_as_it_is():
             pass
 
     assert max(solved_twice(lambda *_: None, KeepingColumns)) < 1e-9
+
+
+@pytest.mark.parametrize(("options", "has_action"), [({}, False), ({"pc_ipm_rho": 1e6}, True)], ids=str)
+def test_small_problem_with_a_broken_multiplier_needs_no_action_unless_it_is_steered(options, has_action, form_route):
+    form_route.undo()
+    problem = mixed.stokes(mixed.scott_vogelius(UnitSquareMesh(2, 2, diagonal="crossed")))
+    PETSc.Log.begin()
+    event = PETSc.Log.Event("firedrake.matrix_free.operators.ImplicitMatrixContext.mult")
+    before = event.getPerfInfo()["count"]
+    problem.solve({"mat_type": "matfree"} | options)
+    assert (event.getPerfInfo()["count"] > before) == has_action and problem.errors()[0] < 1e-8
