@@ -147,7 +147,7 @@ class Options:
     def help(self) -> str:
         """Return the text for ``-help``."""
         lines = ["  {} <{shown}>: {meaning}".format(self.flag(name), **o.metadata) for name, o in _OPTIONS.items()]
-        inner = f"  -{self.inner_prefix}ksp_*, -{self.inner_prefix}pc_* <MUMPS or multigrid>: the inner solver"
+        inner = f"  -{self.inner_prefix}ksp_*, -{self.inner_prefix}pc_* <factors or multigrid>: the inner solver"
         return "\n".join(["Iterated penalty method (IPM) options:", *lines, inner])
 
 

@@ -66,8 +66,9 @@ class Outcomes(list[Outcome]):
         best = replace(result, decisions=[line for each in results for line in each.decisions])
         for name in COUNTS:
             setattr(best, name, sum((getattr(each, name) for each in results), type(getattr(best, name))()))
-        for each in (each for each in reversed(results) if each.reason > 0 and best.inf_sup is None):
-            best.inf_sup, best.rate = each.inf_sup, each.rate  # which LU does not show, if it has confirmed an answer
+        for each in reversed(results):
+            if each.reason > 0 and best.inf_sup is None:  # LU shows no estimates of an answer that it confirms.
+                best.inf_sup, best.rate = each.inf_sup, each.rate
         lasting = next(filter(None, (each.lasting_warning for each in results)), None)
         lasting = None if best.is_nearly_singular or lasting in best.warnings else lasting
         best.warnings = [*best.warnings, *filter(None, [lasting, best.doubt])]

@@ -10,11 +10,12 @@ from petsc_ipm.errors import quiet_errors
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import IS_COMPLEX
 from petsc_ipm.linalg.library import LIBRARY
+from petsc_ipm.memory import is_shortage
 from petsc_ipm.options import InnerOptions, has_package
 from petsc_ipm.preconditioners.factorisation import Factorisation
 
 TEAM = 4  # the threads that SuiteSparse 5 starts for each small loop, whatever OMP_NUM_THREADS says
-_NOT_DEFINITE = 81  # PETSC_ERR_MAT_CH_ZRPVT
+_OUT_OF_MEMORY = "status -2"  # in PETSc's message
 
 
 def for_definite(options: InnerOptions, ranks: int) -> InnerOptions:
@@ -52,9 +53,9 @@ class Cholmod(Factorisation):
         try:
             with _without_crowding(), quiet_errors():
                 self.ksp.setUp()
-        except PETSc.Error as error:  # It fails only on a pivot, or for the size of its factors.
-            reasons = PETSc.PC.FailedReason
-            return reasons.FACTOR_NUMERIC_ZEROPIVOT if error.ierr == _NOT_DEFINITE else reasons.FACTOR_OUTMEMORY
+        except PETSc.Error as error:  # Pivoting takes MUMPS, which also bears factors beyond 32-bit indices.
+            reasons, is_short = PETSc.PC.FailedReason, is_shortage(error) or _OUT_OF_MEMORY in str(error)
+            return reasons.FACTOR_OUTMEMORY if is_short else reasons.FACTOR_NUMERIC_ZEROPIVOT
         self._flops = PETSc.Log.getFlops() - before
         return PETSc.PC.FailedReason.NOERROR
 
