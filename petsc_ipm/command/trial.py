@@ -18,7 +18,7 @@ from petsc_ipm.context import Plugin, findings
 from petsc_ipm.convergence.backward import BackwardErrorTest
 from petsc_ipm.errors import IPMError, SolveFailure
 from petsc_ipm.ksp import IPMKSP
-from petsc_ipm.linalg.arrays import Array, MatAction, largest, norm, power_of_two, values
+from petsc_ipm.linalg.arrays import Array, MatAction, norm, unit_of, values
 from petsc_ipm.memory import memory_at_hand
 from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.pc import IPMPC
@@ -146,7 +146,7 @@ def _by_ipm(ksp: PETSc.KSP, plugin: Plugin, problem: SavedSystem) -> tuple[Answe
 
 def _near_one(first: Array, second: Array) -> tuple[Array, Array]:
     """Return both in units in which the first has size one, so that its squares are finite and not zero."""
-    unit = power_of_two(largest(MPI.COMM_WORLD, first))
+    unit = unit_of(MPI.COMM_WORLD, first)
     return first / unit, second / unit
 
 

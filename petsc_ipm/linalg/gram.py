@@ -141,7 +141,7 @@ class BlockGram:
         return self._unscaled(r, lambda group: group.inverses) / self._factors
 
     def diagonal(self) -> Array:
-        return self._by_group(lambda group: np.einsum("kii->ki", group.matrices) * group.factors[:, None])
+        return self._by_group(lambda group: np.einsum("kii->ki", group.matrices)) * self._factors
 
     def inverse_times(self, B: PETSc.Mat) -> PETSc.Mat:
         """Return M⁻¹B as a new matrix."""

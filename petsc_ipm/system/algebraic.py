@@ -44,11 +44,8 @@ class AlgebraicSystem(System):
         self.scaled = scaled = constraint.scaled
         self.route = f"algebraic, from the entries of K, scaled by {scaled.method}"
         self.schur_diagonal, self.weighted = constraint.schur_diagonal, constraint.weighted
-        self.definite, self.fair_spread, self.least_diagonal = (
-            scaled.definite,
-            scaled.fair_spread,
-            constraint.least_diagonal,
-        )
+        self.definite, self.fair_spread = scaled.definite, scaled.fair_spread
+        self.least_diagonal = constraint.least_diagonal
         self.split_is_sure = is_sure or not constraint.has_corner
         gram, scale = constraint.gram, constraint.scale
         super().__init__(K, scaled.split, scaled.row_scale, gram, scaled.weights, scale, entries.state)

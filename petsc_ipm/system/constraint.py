@@ -54,9 +54,8 @@ class Constraint:
         self.gram, self.weighted = gram_from_matrix(self.M), local is not None
         self.has_corner = self.minus_C.norm(PETSc.NormType.INFINITY) > 0
         self.units = scaled.split.join(scaled.stiffness, schur) ** -0.5  # that bring the pivots to about one
-        self.least_diagonal = (1 - NEAR) * np.abs(scaled.row_scale * self._diagonal)[
-            scaled.split.u
-        ]  # of any that it suits
+        # A lower bound for any matrix that it `suits`.
+        self.least_diagonal = (1 - NEAR) * np.abs(scaled.row_scale * self._diagonal)[scaled.split.u]
         longest_A = largest(comm, rowwise.lengths(K)[scaled.split.u] - rowwise.lengths(Bt))
         self.has_sparse_penalty = is_cheap_to_eliminate(longest_A, rowwise.longest(B)) and self.can_eliminate
 

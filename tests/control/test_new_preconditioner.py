@@ -5,11 +5,12 @@ import re
 import numpy as np
 import pytest
 from awkward import staggered
-from dense import KSP, Solver, as_mat, attempts_of, backward_error, in_use, relative, view_of, warns
+from dense import KSP, Solver, as_mat, attempts_of, backward_error, relative, view_of, warns
 
 from petsc_ipm.control import ranking
 from petsc_ipm.errors import PC_FAILED, SolveFailure
-from petsc_ipm.linalg.arrays import values
+from petsc_ipm.linalg.arrays import IS_COMPLEX, values
+from petsc_ipm.options import has_package
 from petsc_ipm.preconditioners import TYPES, AlgebraicCycle, Penalty
 from petsc_ipm.preconditioners.base import Grade, Preconditioner
 from petsc_ipm.preconditioners.costs import Cost
@@ -161,7 +162,10 @@ def test_nan_under_plain_steps_is_noticed_at_once(monkeypatch):
     assert solver.plugin.iterations == 1
 
 
-@pytest.mark.parametrize(("is_lagged", "last"), [(False, Grade.EXACT), (True, Grade.CYCLE)])
+FOR_MANY = "the penalty step" if has_package("cholmod") and not IS_COMPLEX else "the shifted system"
+
+
+@pytest.mark.parametrize(("is_lagged", "last"), [(False, FOR_MANY), (True, "the diagonal")])
 def test_many_solves_earn_factors_unless_petsc_was_told_to_reuse(is_lagged, last, monkeypatch):
     monkeypatch.setattr(Diagonal, "work", 50.0)
     solver, rng = solved(mass=50), np.random.default_rng(0)
@@ -169,4 +173,4 @@ def test_many_solves_earn_factors_unless_petsc_was_told_to_reuse(is_lagged, last
     solver.ksp.pc.setReusePreconditioner(is_lagged)
     for _ in range(20):
         solver(rng.normal(size=solver.K.size[0]))
-    assert in_use(solver).grade is last and attempts_of(solver.plugin) == [(in_use(solver).name, None)]
+    assert attempts_of(solver.plugin) == [(last, None)]
