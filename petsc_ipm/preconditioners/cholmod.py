@@ -11,11 +11,12 @@ from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import IS_COMPLEX
 from petsc_ipm.linalg.library import LIBRARY
 from petsc_ipm.memory import is_shortage
-from petsc_ipm.options import InnerOptions, has_package
+from petsc_ipm.options import InnerOptions, has_package, overridden
 from petsc_ipm.preconditioners.factorisation import Factorisation
 
 TEAM = 4  # the threads that SuiteSparse 5 starts for each small loop, whatever OMP_NUM_THREADS says
 _OUT_OF_MEMORY = "status -2"  # in PETSc's message
+_SILENT = {"mat_cholmod_print": 0}  # or it writes of each indefinite matrix to the user's output
 
 
 def for_definite(options: InnerOptions, ranks: int) -> InnerOptions:
@@ -51,7 +52,7 @@ class Cholmod(Factorisation):
             self.ksp.setOperators(self.matrix, self._triangle)
         before = PETSc.Log.getFlops()
         try:
-            with _without_crowding(), quiet_errors():
+            with _without_crowding(), quiet_errors(), overridden(self.options.prefix, _SILENT, keeps_given=True):
                 self.ksp.setUp()
         except PETSc.Error as error:  # Pivoting takes MUMPS, which also bears factors beyond 32-bit indices.
             reasons, is_short = PETSc.PC.FailedReason, is_shortage(error) or _OUT_OF_MEMORY in str(error)

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from programs import ROOT, run
 
 from petsc_ipm.linalg.arrays import IS_COMPLEX
+from petsc_ipm.linalg.library import LIBRARY
 
 pytestmark = pytest.mark.suitesparse
 DEFAULT = "mumps" if IS_COMPLEX else "cholmod"
@@ -51,9 +52,20 @@ def test_rebuild_keeps_the_analysis():
     assert (event.getPerfInfo()["count"], solver.plugin.factorisations) == (before, 2)
 
 
-def test_indefinite_matrix_with_a_positive_diagonal_goes_to_mumps_and_leaks_nothing():
+def indefinite():
     A = sparse.kron(sparse.eye(10), np.eye(200) - np.ones((200, 200)) / 100)  # Dense blocks rule LDLᵀ out.
-    K, exact, sizes = saddle_matrix(A, sparse.eye(1, 2000)), np.cos(np.arange(2001) ** 2.0), []
+    return saddle_matrix(A, sparse.eye(1, 2000)), np.cos(np.arange(2001) ** 2.0)
+
+
+def test_indefinite_matrix_is_solved_without_a_word(capfd):
+    K, exact = indefinite()
+    assert relative(Solver(distributed(K))(K @ exact), exact) < 1e-10
+    LIBRARY.fflush(None)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_indefinite_matrix_with_a_positive_diagonal_goes_to_mumps_and_leaks_nothing():
+    (K, exact), sizes = indefinite(), []
     for _ in range(4):
         solver = Solver(distributed(K))
         assert relative(solver(K @ exact), exact) < 1e-10
