@@ -56,6 +56,11 @@ def parts_of(mat: PETSc.Mat) -> list[Part]:
     return [_part(own, rows), _part(others, rows, _view(numbers, call("MatGetSize", others, None)))]
 
 
+def rows_of(mat: PETSc.Mat) -> tuple[Indices, Indices, Array]:
+    """Return this rank's row starts, global columns and entries: on one rank as views, which must not be changed."""
+    return parts_of(mat)[0][:3] if mat.getType() == "seqaij" else mat.getValuesCSR()
+
+
 def have_one_pattern(X: PETSc.Mat, Y: PETSc.Mat) -> bool:
     """Return whether two matrices store the same places, on all ranks."""
     one, other = parts_of(X), parts_of(Y)

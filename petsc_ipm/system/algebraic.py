@@ -7,15 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_ipm.linalg import matrices, rowwise
-from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, as_vec
+from petsc_ipm.linalg import matrices, rowwise, twins
+from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, as_vec, largest, probe
 from petsc_ipm.linalg.matrices import DIFFERENT
+from petsc_ipm.linalg.views import have_one_pattern
 from petsc_ipm.system.constraint import Constraint
 from petsc_ipm.system.fields import Field
 from petsc_ipm.system.forms import FormBlocks
 from petsc_ipm.system.interface import Unsuitable
 from petsc_ipm.system.saddle import Augmented, State, System
 from petsc_ipm.system.scaling import require_finite
+
+SAME_ROW = 1e-13  # two ways to add up a row agree to this share of its diagonal entry
 
 
 class Entries(NamedTuple):
@@ -87,11 +90,28 @@ class AlgebraicSystem(System):
             return Augmented(self.take_A(), self.gram)
         if (shift := self.constraint.block_shift(lam)) is None:
             raise Unsuitable
-        matrix = self.constraint.upper.mat.matMult(D := shift.inverse_times(self.constraint.lower.mat))
+        D = shift.inverse_times(self.constraint.lower.mat)
+        if not (matrix := self._augmented_in_place(lam, D)):
+            matrix = self.constraint.upper.mat.matMult(D)
+            matrix.aypx(lam, A := self.take_A(), PETSc.Mat.Structure.UNKNOWN)
+            A.destroy()
         D.destroy()
-        matrix.aypx(lam, A := self.take_A(), PETSc.Mat.Structure.UNKNOWN)
-        A.destroy()
         return Augmented(matrix, shift)
+
+    def _augmented_in_place(self, lam: float, D: PETSc.Mat) -> PETSc.Mat | None:
+        """Return A + λBᵀD from dense products, if it proves to have A's pattern and B to mirror Bᵀ."""
+        firsts = twins.find(B := self.constraint.lower.mat, self.constraint.lengths_A)
+        if firsts is None or not have_one_pattern(B, D):
+            return None
+        units = self.constraint.units[self.u]
+        x = units * probe(self.comm, len(units), 19)
+        wanted = self.product(self.join(x, lam * MatAction(D)(x)), False)[self.u]
+        matrix = twins.add_product(self.take_A(), lam, B, D, firsts)
+        sizes = np.maximum(units * np.abs(matrices.diagonal(matrix)), 1 / units)
+        if largest(self.comm, (MatAction(matrix)(x) - wanted) / sizes) <= SAME_ROW:
+            return matrix
+        matrix.destroy()
+        return None
 
     def shifted(self, lam: float, is_lumped: bool = False, old: PETSc.Mat | None = None) -> PETSc.Mat:
         """Return [A Bᵀ; B −(C + M/λ)], or that with the diagonal of M: in an `old` one if it can, and else anew."""

@@ -56,7 +56,8 @@ class Constraint:
         self.units = scaled.split.join(scaled.stiffness, schur) ** -0.5  # that bring the pivots to about one
         # A lower bound for any matrix that it `suits`.
         self.least_diagonal = (1 - NEAR) * np.abs(scaled.row_scale * self._diagonal)[scaled.split.u]
-        longest_A = largest(comm, rowwise.lengths(K)[scaled.split.u] - rowwise.lengths(Bt))
+        self.lengths_A = rowwise.lengths(K)[scaled.split.u] - rowwise.lengths(Bt)
+        longest_A = largest(comm, self.lengths_A)
         self.has_sparse_penalty = is_cheap_to_eliminate(longest_A, rowwise.longest(B)) and self.can_eliminate
 
     def suits(self, K: PETSc.Mat) -> bool:
