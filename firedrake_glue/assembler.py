@@ -66,15 +66,16 @@ class _Side(ctypes.Structure):
 class _Integral:
     """One kernel, on the cells or facets that this rank owns. It couples one field to another."""
 
-    def __init__(self, builder: LoopBuilder, test: list[_Field], trial: list[_Field]) -> None:
+    def __init__(self, builder: LoopBuilder, test: list[_Field], trial: list[_Field], scratch: Array) -> None:
         self.block, entities = builder.block, builder.entities
         self._fields, self._count = (test[self.block[0]], trial[self.block[1]]), entities.size
         maps = [builder.to_nodes(field.space) for field in self._fields]
         chosen = entities.owned_indices if isinstance(entities, op2.Subset) else slice(self._count)
         self._nodes = [np.ascontiguousarray(each.values_with_halo[chosen], PETSc.IntType) for each in maps]
         size = maps[0].arity * maps[1].arity * self._fields[0].space.block_size * self._fields[1].space.block_size
-        self._length = max(1, min(self._count, RUN_ENTRIES // size))
-        self._elements = op2.Dat(op2.Set(self._length, comm=entities.comm) ** size)
+        self._length = max(1, min(self._count, len(scratch) // size))
+        room = scratch[: self._length * size] if size <= len(scratch) else None
+        self._elements = op2.Dat(op2.Set(self._length, comm=entities.comm) ** size, room)
         self._hints = np.zeros((self._count, maps[0].arity * maps[1].arity), np.uint16)
         slots = np.zeros(maps[0].iterset.total_size, PETSc.IntType)
         slots[chosen] = np.arange(self._count) % self._length
@@ -128,7 +129,8 @@ class Assembler:
         (test, trial), self._comm = self._spaces, self._spaces[0].comm
         rows = _Field.all_of(test)
         columns = rows if test == trial else _Field.all_of(trial)
-        self._integrals = [_Integral(builder, rows, columns) for builder in loop_builders(form, parameters)]
+        scratch = np.zeros(RUN_ENTRIES)  # Each run adds to it, and leaves zeros again.
+        self._integrals = [_Integral(builder, rows, columns, scratch) for builder in loop_builders(form, parameters)]
         self._library = compiled(Path(__file__).with_suffix(".c").read_text("utf-8"), self._comm)
         self._matrix = self._allocate(rows, columns is rows)
         arguments = (argument.data for each in self._integrals for argument in each.loop.arguments[1:])

@@ -5,15 +5,16 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from math import inf
-from mmap import PAGESIZE
+from math import inf, prod
+from mmap import MAP_PRIVATE, PAGESIZE, mmap
 from pathlib import Path
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from petsc_ipm.errors import PC_FAILED, IPMError, SolveFailure, Trouble
-from petsc_ipm.linalg.arrays import SCALAR
+from petsc_ipm.linalg.arrays import SCALAR, Array
 
 PROC, GROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 # Under each version of Linux's control groups: the files with limits, and the uses that cannot be reclaimed.
@@ -92,6 +93,15 @@ def memory_in_use() -> float:
 def vectors_at_hand(K: PETSc.Mat) -> float:
     """Return how many more vectors of an operator's size would fit."""
     return memory_at_hand(K.comm.tompi4py()) / (SCALAR.itemsize * K.getSize()[0])
+
+
+def reserved(*shape: int) -> Array:
+    """Return an array that takes memory only as it is written. NumPy's might fill a gap that MUMPS needs again."""
+    try:
+        pages = mmap(-1, SCALAR.itemsize * prod(shape) or 1, MAP_PRIVATE)
+    except OSError as error:
+        raise MemoryError from error
+    return np.frombuffer(pages, SCALAR, prod(shape)).reshape(shape)
 
 
 def is_shortage(error: BaseException | None) -> bool:

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from petsc_ipm.iteration import null
 from petsc_ipm.linalg.arrays import SCALAR, Array, inner, norm, zeros
+from petsc_ipm.memory import reserved
 from petsc_ipm.preconditioners.base import Preconditioner
 from petsc_ipm.system.fingerprint import Change
 from petsc_ipm.system.saddle import System
@@ -32,8 +33,7 @@ class Solutions:
 
     def __init__(self, comm: MPI.Comm, weights: Array) -> None:
         self._comm, self._weights, self._added = comm, weights, 0
-        # Memory is taken only as the rows are written.
-        self._solutions, self._images = np.empty((2, DEPTH, len(weights)), SCALAR)
+        self._solutions, self._images = reserved(2, DEPTH, len(weights))
         self._gram = np.empty((DEPTH, DEPTH), SCALAR)
         self._current = 0  # how many of the last are the present operator's
 

@@ -12,6 +12,7 @@ from petsc_ipm.linalg.arrays import Array, largest, power_of_two
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.preconditioners import costs
 from petsc_ipm.preconditioners.base import ITERATIVE_LIMIT, SMOOTH_LIMIT, Grade, Traits
+from petsc_ipm.preconditioners.borrowed import Borrowed
 from petsc_ipm.preconditioners.cholmod import Cholmod, for_definite
 from petsc_ipm.preconditioners.factorisation import STABLE, Factorisation, ZeroPivot
 from petsc_ipm.preconditioners.inner import InnerSolver
@@ -47,7 +48,8 @@ class Factored(Stepping):
     grade, single_ratio = Grade.EXACT, SINGLE_RATIO
     # Once unsymmetric or pivoted, always so: switching back would repeat the symbolic factorisation.
     _symmetric, _pivots = True, False
-    _matrix: PETSc.Mat | None = None
+    _matrix: PETSc.Mat | None = None  # its own
+    _is_borrowed = False  # whether it factors the user's K instead
 
     def defaults(self) -> tuple[float | None, float, float]:
         if self.options.lam != 0 and self._is_single:
@@ -100,7 +102,7 @@ class Factored(Stepping):
         system = self.system
         inner: InnerSolver | None = self.inner
         kernel = system.kernel if self.gram else [system.join(z, 0) for z in system.kernel]
-        if inner and (inner.matrix, inner.options, getattr(inner, "method", method)) != (matrix, options, method):
+        if inner and not inner.is_for(matrix, options, method):
             self.destroy()
             inner = None
         if not options.direct:
@@ -108,7 +110,7 @@ class Factored(Stepping):
             with PETSc.Log.Event("IPMFactor"):
                 return self.inner.set_up(self._symmetric, kernel)  # A test would cost as much as the solve.
         if not isinstance(inner, Factorisation):
-            kind = Cholmod if options.by_cholmod else Factorisation
+            kind = Borrowed if self._is_borrowed else Cholmod if options.by_cholmod else Factorisation
             self.inner = inner = kind(matrix, options, method, ordering(matrix), host)
         if options.by_mumps:
             why = "the factorisation failed without it" if self.plan.has(PIVOTING) else "a small pivot is likely"
@@ -137,7 +139,7 @@ class Factored(Stepping):
         return self.step(transposed)(residuals)
 
     def _scaling(self) -> Array | None:
-        if not isinstance(system := self.system, AlgebraicSystem):
+        if self._is_borrowed or not isinstance(system := self.system, AlgebraicSystem):
             return None
         units = system.constraint.units
         if not self.least_pivot and 2 * largest(system.comm, np.log(units)) <= np.log(WIDE_SCALING):

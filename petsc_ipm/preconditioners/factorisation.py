@@ -56,12 +56,17 @@ class ZeroPivot(SolveFailure):
 class Factorisation(InnerSolver):
     """`method` is "cholesky" or "lu", and `ordering` is for MUMPS."""
 
+    scales_itself = False  # whether MUMPS is to, even if it does not pivot
+
     def __init__(
         self, matrix: PETSc.Mat, options: InnerOptions, method: str, ordering: Ordering, host: Operator | None = None
     ) -> None:
         self.method, self.ordering, self.null_pivot = method, ordering, NULL_PIVOT
         self._settings: dict[str, object] = {"pc_precision": "single"} if options.single else {}
         super().__init__(matrix, options, host)
+
+    def is_for(self, matrix: PETSc.Mat, options: InnerOptions, method: str) -> bool:
+        return super().is_for(matrix, options, method) and method == self.method
 
     def _set_defaults(self) -> None:
         self.ksp.setType("preonly")
@@ -115,7 +120,8 @@ class Factorisation(InnerSolver):
                 self._tune(_AS_IT_IS | {_SCALING: 8}, {})
         elif not (given("mat_mumps_cntl_1") or given("mat_mumps_icntl_8")):
             plain = _AS_IT_IS | (_BY_BLOCKS if (self.method, self.ordering.name) == ("cholesky", "AMF") else {})
-            self._tune({_SCALING: 7} if threshold == STABLE else plain, {_PIVOT_THRESHOLD: threshold})
+            scaling = {_SCALING: 7} if threshold == STABLE or self.scales_itself else {}
+            self._tune(({} if threshold == STABLE else plain) | scaling, {_PIVOT_THRESHOLD: threshold})
         if self.ordering.most_flops == most_bytes == inf:
             return None
         if most_bytes < inf and not (self._has_factors or has_room_to_analyse(self.matrix)):

@@ -27,6 +27,10 @@ class InnerSolver:
         self.ksp = PETSc.KSP()
         self._renew()
 
+    def is_for(self, matrix: PETSc.Mat, options: InnerOptions, method: str) -> bool:
+        """Return whether it can be set up again for these, and so keep its symbolic work."""
+        return (self.matrix, self.options) == (matrix, options)
+
     def _renew(self) -> PETSc.KSP:
         self.ksp.destroy()
         self.ksp = ksp = PETSc.KSP().create(self._comm)

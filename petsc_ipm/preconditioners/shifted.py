@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.errors import FULL_SHIFT, PC_FAILED, SolveFailure, Trouble
-from petsc_ipm.linalg.arrays import dot, probe
+from petsc_ipm.linalg.arrays import Array, dot, largest, probe
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.preconditioners import costs
 from petsc_ipm.preconditioners.base import SMOOTH_LIMIT, Plan, Traits
@@ -18,6 +18,7 @@ from petsc_ipm.system.source import Source
 BELOW_SHIFT = 1e-2  # M/λ is that much smaller in some rows than in a typical one
 LAST_DIGIT = 1e16  # the ratio of ρ to its natural size at which the shift is rounding, and a solve takes one step
 ABOVE_SHIFT = 1e-4  # the least pivot then, which puts off a multiplier until some u of its row has gone
+BEARABLE = 1e3  # the most that Bᵀ may outweigh A's diagonal if MUMPS is to scale K; from 1e5 on it puts u's pivots off
 UNIQUE = 3e-6  # the least inf-sup constant, over its natural size, that then shows p to be unique
 OUTWEIGHING = 1e3  # the constraint's data over the force in that test, so that the former decide p
 
@@ -81,11 +82,30 @@ class Shifted(Factored):
 
     def build(self) -> None:
         method = self._choose_method()
+        self._is_borrowed = self._may_borrow(method)
         with PETSc.Log.Event("IPMAssemble"):
-            matrix = self._refilled(self.system.shifted(self.lam, self._is_slight, self._matrix))
+            if self._is_borrowed:
+                matrix = self.system.matrix()
+            else:
+                matrix = self._refilled(self.system.shifted(self.lam, self._is_slight, self._matrix))
         # Without pivoting it loses as many digits as A + λP does, and with it none.
         needs_digits = not self._is_slight and (self.traits.ratio > SMOOTH_LIMIT or not self.options.chooses_rho)
         self._set_up_inner(matrix, method, self._choose_package(needs_digits or not self.system.definite))
+
+    def _may_borrow(self, method: str) -> bool:
+        """Return whether K itself will do, as a slight shift is lost in rounding anyway."""
+        system, units = self.system, self.system.constraint.units
+        # An inner option might have a solve read the matrix again, and to leave a copy would repeat the analysis.
+        if not self._is_slight or self.inner_options.settings or self._matrix:
+            return False
+        outweighing = largest(system.comm, units[system.u]) * largest(system.comm, 1 / units[system.p])
+        return outweighing <= BEARABLE and system.can_lend(method == "cholesky")
+
+    def solve(self, b: Array, transposed: bool) -> Array:
+        if not self._is_borrowed:
+            return self.inner.solve(b, transposed)
+        rows = self.system.row_scale
+        return self.inner.solve(b, True) / rows if transposed else self.inner.solve(b / rows, False)
 
     def _test(self) -> float:
         if not self._is_slight:

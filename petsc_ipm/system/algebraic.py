@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices, rowwise, twins
-from petsc_ipm.linalg.arrays import Array, Mask, MatAction, anywhere, as_vec, largest, probe
+from petsc_ipm.linalg.arrays import IS_COMPLEX, Array, Mask, MatAction, anywhere, as_vec, largest, probe
 from petsc_ipm.linalg.matrices import DIFFERENT
 from petsc_ipm.linalg.views import have_one_pattern
 from petsc_ipm.system.constraint import Constraint
@@ -24,13 +24,18 @@ SAME_ROW = 1e-13  # two ways to add up a row agree to this share of its diagonal
 class Entries(NamedTuple):
     """Where the present values of an operator come from, and what is known of its rows."""
 
-    matrix: Callable[[], PETSc.Mat]  # K in AIJ format
+    stored: Callable[[], PETSc.Mat]  # K in any format, as a rule always the same Mat
+    to_aij: Callable[[PETSc.Mat], PETSc.Mat]
     is_multiplier: Mask
     fields: list[Field]
     gram: Callable[[], PETSc.Mat | None]  # M, on the rows of `is_multiplier` or on all rows
     state: State
     blocks: Callable[[], FormBlocks | None] = lambda: None  # if forms give them too
     is_discontinuous: bool = False  # whether those show the multipliers to be
+
+    def matrix(self) -> PETSc.Mat:
+        """Return K in AIJ format."""
+        return self.to_aij(self.stored())
 
 
 class AlgebraicSystem(System):
@@ -40,7 +45,8 @@ class AlgebraicSystem(System):
         self, K: MatAction, entries: Entries, may_weight: bool, is_sure: bool, earlier: Constraint | None = None
     ) -> None:
         """`earlier` is that of an operator with the same B and C. It serves again unless A has moved too far."""
-        matrix, self.entries = entries.matrix(), entries
+        matrix, self.entries = entries.to_aij(stored := entries.stored()), entries
+        self._is_converted = matrix != stored
         require_finite(K.mat.comm.tompi4py(), matrix.norm(PETSc.NormType.INFINITY))
         constraint = earlier if earlier and earlier.suits(matrix) else None
         self.constraint = constraint = constraint or Constraint(matrix, entries.is_multiplier, entries.gram, may_weight)
@@ -133,6 +139,16 @@ class AlgebraicSystem(System):
     def matrix(self) -> PETSc.Mat:
         """Return K in AIJ format, which may be the user's own."""
         return self._whole.mat if self._whole else self.entries.matrix()
+
+    def can_lend(self, as_symmetric: bool) -> bool:
+        """Return whether PETSc can factor `matrix` as it is, and later operators will be in the same Mat."""
+        if self._is_converted or (K := self.matrix()).getNullSpace() or K.getTransposeNullSpace():
+            return False
+        if not as_symmetric:
+            return True
+        # A complex matrix would have to be flagged. In parallel, PETSc finds a row's triangle by its diagonal entry.
+        is_readable = self.comm.size == 1 or (self.definite and self.constraint.stores_diagonal_of_C)
+        return is_readable and not IS_COMPLEX and largest(self.comm, self.row_scale - 1) <= SAME_ROW
 
     def unscaled(self, old: PETSc.Mat | None = None) -> PETSc.Mat:
         """Return a copy of the user's K without its null spaces, which is `old` if that has its pattern."""

@@ -73,7 +73,7 @@ class Source:
         if forms and chosen:
             fields, gram = _fields(forms), partial(_gram_of, [forms.gram(i) for i in chosen], K.comm)
             rows = np.any([fields[i].rows for i in chosen], axis=0)
-            self.entries = Entries(partial(_entries, mat, forms), rows, fields, gram, forms.state)
+            self.entries = Entries(*_entries(mat, forms), rows, fields, gram, forms.state)
             if isinstance(forms, Discretisation):
                 self._find_blocks(forms, chosen)
         else:
@@ -103,12 +103,13 @@ class Source:
         return is_asked or not inner.pivots or self.K.mat.getSize()[0] >= WORTH_KERNELS
 
     def _find_entries(self, pc: PETSc.PC, source: PETSc.Mat, forms: Outline | None) -> Entries:
-        (K, second), hints, entries = pc.getOperators(), self._hints, partial(_entries, source, forms)
+        (K, second), hints, (stored, convert) = pc.getOperators(), self._hints, _entries(source, forms)
         fields = _fields(forms) if forms and forms.sizes[1:] else known_fields(source, pc.getDM())
         if (index_set := hints.multipliers or K.query("ipm_multipliers")) and not self.options.multiplier_fields:
             rows = rows_of(index_set, K)
         else:
-            rows = multiplier_rows(matrix := entries() if forms or has_entries(source) else K, fields, self.options)
+            matrix = convert(stored()) if forms or has_entries(source) else K
+            rows = multiplier_rows(matrix, fields, self.options)
             if not anywhere(self.comm, rows):
                 advice = how_to_name(self.options, fields)
                 self.remark = f"No multipliers were found, so the operator is solved as one block. {advice}"
@@ -117,7 +118,7 @@ class Source:
         given = hints.gram or K.query("ipm_gram")
         is_in_second = not given and second != source and has_entries(second)
         gram = partial(_gram_in, second, rows) if is_in_second else lambda: given
-        return Entries(entries, rows, fields, gram, partial(_state, second))
+        return Entries(stored, convert, rows, fields, gram, partial(_state, second))
 
     @property
     def blocks(self) -> FormBlocks | None:
@@ -181,10 +182,15 @@ class Source:
         return self._read(AlgebraicSystem, self.entries, self.options.chooses_rho, bool(self.forms), earlier)
 
 
-def _entries(K: PETSc.Mat, forms: Outline | None) -> PETSc.Mat:
-    if forms and not has_entries(K):
-        K = forms.form.current_matrix() if isinstance(forms, Discretisation) else forms.form.matrix()
-    return to_aij(K, forms.dense_row) if forms else to_aij(K)
+def _entries(K: PETSc.Mat, forms: Outline | None) -> tuple[Callable[[], PETSc.Mat], Callable[[PETSc.Mat], PETSc.Mat]]:
+    """Return the first two parts of its `Entries`."""
+
+    def stored() -> PETSc.Mat:
+        if not forms or has_entries(K):
+            return K
+        return forms.form.current_matrix() if isinstance(forms, Discretisation) else forms.form.matrix()
+
+    return stored, partial(to_aij, dense_row=forms.dense_row) if forms else to_aij
 
 
 def _fields(forms: Outline) -> list[Field]:
