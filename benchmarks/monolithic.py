@@ -1,6 +1,7 @@
 """Compare the monolithic cycle with MUMPS LU on nonlinear and rough problems in 3D, and follow it to large sizes."""
 
 import sys
+from itertools import product
 from math import isclose
 from typing import Any
 
@@ -41,9 +42,12 @@ def peers() -> None:
 
 
 def steps() -> None:
-    """Tabulate the steps of each solve in the cavity. A new cycle aims for 35 at Re 400, and 60 at Re 1000."""
-    runs = [run("cavity", cells, "default", "--reynolds", 100, 400, 1000, ranks=2) for cells in SIZES]
-    table(["Unknowns", "Steps of each solve"], [[each["unknowns"], each["steps"]] for each in runs])
+    """Tabulate the steps of each solve in the cavity, which are to be 35 at most at Re 400, and 60 at Re 1000."""
+    rows = []
+    for cells, reuse in product(SIZES, ("never", "auto")):
+        found = run("cavity", cells, "default", "--reynolds", 100, 400, 1000, "-pc_ipm_reuse", reuse, ranks=2)
+        rows.append([found["unknowns"], reuse, found["steps"], f"{found['time']:.0f}"])
+    table(["Unknowns", "-pc_ipm_reuse", "Steps of each solve", "Seconds"], rows)
 
 
 def size() -> None:
