@@ -12,6 +12,9 @@ WORTHWHILE_RISE = 10
 SIMILAR = 0.5  # a change above this share of another takes about as many steps
 FIRST_OF_SEQUENCE = 100  # the factor on ρ while that error is unknown, if the options foretell a sequence
 ANNOUNCED_SOLVES = 4  # that one factorisation should then serve
+# An operator that stays as it is should have this many times the solves that it has had. Multigrid then yields to
+# factors once it has cost half their set-up, and not all of it, by which a run of time steps would lose to LU.
+STILL_TO_COME = 2
 
 
 class Lagging:
@@ -117,4 +120,5 @@ class Lagging:
     def horizon(self) -> int:
         """The solves that one factorisation is expected to serve."""
         is_foretold = self.is_announced or (self.is_nonlinear and not self.refusal)
-        return max(self._expected, ANNOUNCED_SOLVES if is_foretold else 1)
+        at_rest = 0 if self.has_drifted else STILL_TO_COME * self._served
+        return max(self._expected, at_rest, ANNOUNCED_SOLVES if is_foretold else 1)
