@@ -54,6 +54,8 @@ class InnerSolver:
         self._symmetric, self._kernel = symmetric, orthonormal(self._comm, kernel)
         if self._kernel:
             self._allow_kernel()
+        # Before PETSc 3.26, KSPSetUp would overlook new values, and leave the rebuild and its failures to a solve.
+        self.ksp.setOperators(*self.ksp.getOperators())
 
     def _allow_kernel(self) -> None:
         """Make the matrix solvable although it has null vectors."""

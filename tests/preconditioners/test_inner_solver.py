@@ -6,7 +6,7 @@ from dense import Saddle, as_mat, local, relative, whole
 
 from petsc_ipm.errors import SolveFailure
 from petsc_ipm.options import InnerOptions, overridden
-from petsc_ipm.preconditioners.factorisation import Factorisation
+from petsc_ipm.preconditioners.factorisation import Factorisation, ZeroPivot
 from petsc_ipm.preconditioners.inner import InnerSolver
 from petsc_ipm.preconditioners.ordering import Ordering
 
@@ -56,3 +56,12 @@ def test_unconverged_solve_is_a_failure_that_names_the_options():
     saddle = Saddle.random(0)
     with pytest.raises(SolveFailure, match="did not converge.*-alone_pc_type"):
         solved(saddle.A, saddle.f, None, {"pc_type": "none", "ksp_max_it": 2})
+
+
+@pytest.mark.parallel([1, 3])
+def test_rebuild_that_fails_says_so_itself_and_not_in_a_later_solve():
+    solver = Factorisation(mat := as_mat(np.eye(6) + 1), InnerOptions.read("alone_"), "lu", Ordering("AMD"))
+    solver.factor(False, [], 0.01)
+    as_mat(np.ones((6, 6))).copy(mat)
+    with pytest.raises(ZeroPivot):
+        solver.factor(False, [], 0.01)
