@@ -73,7 +73,7 @@ def test_one_operator_earns_a_larger_rho_by_the_same_account():
     ("cost", "change", "given", "horizon"),
     [(0, 0.0, {}, 60), (0, 1e-3, {}, 30), (0, 0.3, {}, 3), (0, 1e-3, {"reuse": "never"}, 1), (20, 1.0, {}, 1)],
 )
-def test_factors_are_expected_to_serve_as_many_solves_as_they_would_have_or_twice_that_at_rest(cost, change, given, horizon):
+def test_factors_should_serve_as_many_solves_as_they_would_have_or_twice_that_at_rest(cost, change, given, horizon):
     lagging = account(cost, **given)
     for _ in range(30):
         lagging.start(cost)
