@@ -1,5 +1,6 @@
 """Algorithm 1 for users who have matrices, but no basis for Q = DV."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ class BasisFreeSolver:
         B = M.matMult(D)
         Bt = matrices.transposed(B).conjugate()
         K = PETSc.Mat().createNest([[A, Bt], [B, None]], comm=comm)
-        self._gram, self._split = MatAction(M), unknowns_here
+        self._gram, self._split = MatAction(copy(M)), unknowns_here
         self._x, self._b = K.createVecs()
         parameters = _PARAMETERS | petsctools.flatten_parameters(solver_parameters or {})
         self._options = petsctools.OptionsManager(parameters, options_prefix)

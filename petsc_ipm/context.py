@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from copy import copy
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
@@ -12,7 +13,7 @@ from petsc_ipm.calls import Batch, Columns, is_lagged
 from petsc_ipm.control.controller import Controller, Totals
 from petsc_ipm.control.holdings import Operators
 from petsc_ipm.convergence.stopping import Residuals
-from petsc_ipm.errors import warn
+from petsc_ipm.errors import IPMError, warn
 from petsc_ipm.iteration.result import Request, Result
 from petsc_ipm.linalg.arrays import Array
 from petsc_ipm.memory import heeding_memory
@@ -27,6 +28,13 @@ Outcome = TypeVar("Outcome")
 
 def _from_result(name: str, doc: str) -> property:
     return property(lambda self: getattr(self._result, name), doc=doc)
+
+
+def _reference(given: PETSc.Object | None, kind: type, setter: str) -> PETSc.Object | None:
+    """Return a reference of the solver's own to an object, as the user may destroy theirs."""
+    if not (given is None or isinstance(given, kind)):
+        raise IPMError(f"{setter}() needs a PETSc.{kind.__name__}, and was given a {type(given).__name__}.")
+    return copy(given) if given else given  # An empty one may be created later.
 
 
 def _print(owner: Owner, line: str) -> None:
@@ -86,15 +94,15 @@ class Plugin:
 
     def setMultiplierIS(self, multipliers: PETSc.IS) -> None:
         """Give the rows of the operator that are multipliers."""
-        self._hint(multipliers=multipliers)
+        self._hint(multipliers=_reference(multipliers, PETSc.IS, "setMultiplierIS"))
 
     def setGramMatrix(self, M: PETSc.Mat) -> None:
         """Give the inner product of Q, with the multipliers in the order of their rows."""
-        self._hint(gram=M)
+        self._hint(gram=_reference(M, PETSc.Mat, "setGramMatrix"))
 
     def setPenaltyOperator(self, A: PETSc.Mat, P: PETSc.Mat) -> None:
         """Give the (1,1) block A and the penalty P = BᵀM⁻¹B, for an operator that can only be applied."""
-        self._hint(penalty=(A, P))
+        self._hint(penalty=tuple(_reference(mat, PETSc.Mat, "setPenaltyOperator") for mat in (A, P)))
 
     def setFirstStage(self, project: bool | None) -> None:
         """Say when to project the constraint's data onto DV: at once, never or, with None, if the steps stall."""
@@ -124,7 +132,12 @@ class Plugin:
             if owner is not None:  # This may run inside a clean-up, which forgets all that is dropped meanwhile.
                 PETSc.garbage_cleanup(owner.comm)
 
-    destroy = reset
+    def destroy(self, owner: Owner | None) -> None:
+        """Reset, and have the owner free the user's objects, which such a clean-up would forget too."""
+        self.reset(owner)
+        if owner is not None:
+            for place, given in enumerate([self._hints.multipliers, self._hints.gram, *(self._hints.penalty or ())]):
+                owner.compose(f"ipm_hint_{place}", given)
 
     def _read_options(self, owner: Owner) -> Options:
         return self._options or self._take_options(owner)

@@ -56,6 +56,8 @@ class Source:
         require_double_precision()
         if K.getSize()[0] != K.getSize()[1]:
             raise IPMError(f"The operator's size is {K.getSize()}, which is not square.")
+        if not all(hints.penalty or ()):
+            raise IPMError("setPenaltyOperator() was given None, or a matrix that was destroyed or never created.")
         self.options, self.inner, self.comm, self._hints = options, inner, K.comm.tompi4py(), hints
         self._system: System | None = None
         self._earlier: Constraint | None = None
