@@ -1,7 +1,10 @@
 """What a process has allocated. Its resident size also moves, by megabytes, as Linux merges or evicts pages."""
 
 import ctypes
+import gc
 import sys
+
+from petsc4py import PETSc
 
 PYTHON_BLOCK = 64  # bytes in a typical small object, which Python takes from arenas of its own
 FIELDS = "arena ordblks smblks hblks hblkhd usmblks fsmblks uordblks fordblks keepcost"
@@ -9,6 +12,12 @@ FIELDS = "arena ordblks smblks hblks hblkhd usmblks fsmblks uordblks fordblks ke
 
 class Mallinfo(ctypes.Structure):
     _fields_ = [(name, ctypes.c_size_t) for name in FIELDS.split()]
+
+
+def collect():
+    for _ in range(4):  # each round frees PETSc objects that hold Python ones
+        gc.collect()
+        PETSc.garbage_cleanup(PETSc.COMM_WORLD)
 
 
 def allocated():

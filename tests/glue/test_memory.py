@@ -6,14 +6,8 @@ import weakref
 import pytest
 from dense import KSP, PC, plugin_of
 from firedrake import *
-from heap import allocated
+from heap import allocated, collect
 from mixed import scott_vogelius, stokes, swirl, taylor_hood
-
-
-def collect():
-    for _ in range(4):  # each round frees PETSc objects that hold Python ones
-        gc.collect()
-        PETSc.garbage_cleanup(COMM_WORLD)
 
 
 @pytest.mark.parametrize("base", [PC, KSP], ids=["pc", "ksp"])

@@ -1,10 +1,9 @@
 """As in PETSc, the solver holds references of its own to what it is given, and lets go of them when it is destroyed."""
 
-import gc
-
 import numpy as np
 import pytest
 from dense import KSP, PC, Saddle, Solver, apply_only, as_mat, as_vec, gathered, nest, refuses, relative
+from heap import collect
 from petsc4py import PETSc
 
 from petsc_ipm import IPMPC, BasisFreeSolver
@@ -16,12 +15,6 @@ def witness_of(*objects):
     for each in objects:
         each.compose("witness", witness)
     return witness
-
-
-def clean_up():
-    for _ in range(2):  # A solver that is freed in one round leaves its parts to the next.
-        gc.collect()
-        PETSc.garbage_cleanup(PETSc.COMM_WORLD)
 
 
 def supplied(saddle, base):
@@ -60,7 +53,7 @@ def test_given_objects_last_as_long_as_the_solver_and_no_longer(base, is_dropped
     if not is_dropped:
         solver.ksp.destroy()
     del solver
-    clean_up()
+    collect()
     assert witness.getRefCount() == 1
 
 
@@ -83,7 +76,7 @@ def test_matrices_of_a_basis_free_solver_last_as_long_as_it_does():
     solver.solve(as_vec(saddle.f, u), u, p, g=as_vec(np.linalg.solve(saddle.M, saddle.G), p))
     assert relative(np.concatenate([gathered(u), gathered(p)]), np.linalg.solve(saddle.K, saddle.b)) < 1e-8
     del solver
-    clean_up()
+    collect()
     assert witness.getRefCount() == 1
 
 
