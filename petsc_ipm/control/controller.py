@@ -41,6 +41,7 @@ class Controller:
         self._ranking, self._lagging = Ranking(), Lagging(options, inner)
         self.held = Holdings(self._lagging)
         self._seen: tuple[int, int] | None = None  # the operator and its state, when it was last measured
+        self._is_reviewed = False  # whether a set-up has decided on the rebuild for the next solve
         self._left: list[Attempt] = []  # that ended a candidate in earlier solves
         self._outcomes = Outcomes()  # of the solve at hand
         self.attempts: tuple[list[Attempt], list[Attempt]] = [], []  # of both kinds, at the end of the last solve
@@ -55,7 +56,7 @@ class Controller:
         with PETSc.Log.Event("IPMSetUp"):
             self.held.measure(operators)
             self._review(operators)
-            self._seen = identity(operators.K), operators.K.stateGet()
+            self._seen, self._is_reviewed = (identity(operators.K), operators.K.stateGet()), True
             self._advance(operators)
 
     def _review(self, operators: Operators) -> None:
@@ -67,7 +68,7 @@ class Controller:
         rebuilds, reason = False, "PETSc was told to reuse it" if lagging.change else "nothing changed"
         if lagging.change and not operators.is_lagged:
             objection = "LU has taken over" if held.fallback and self._may_resume else lagging.objection()
-            objection = objection or held.hindrance(pc.system, operators.K)
+            objection = objection or held.hindrance(pc.system, operators.K) or pc.objection(held.action(operators))
             cheaper = f"the operator changed by {lagging.change:.0e} and a rebuild costs {lagging.cost:.0f} steps"
             rebuilds, reason = bool(objection), objection or cheaper
         elif not operators.is_lagged and self._promotes_successor(pc):
@@ -211,14 +212,14 @@ class Controller:
         # PETSc sets a PC up only when the second matrix changes, and not even then if it was told to reuse the PC.
         if self._seen != (identity(operators.K), operators.K.stateGet()) or not (self.held.current or self._outcomes):
             self.set_up(operators)
-        elif not (self._outcomes or (request.block and request.block.is_ahead)):
+        elif not (self._is_reviewed or (request.block and request.block.is_ahead)):
             self._review(operators)
         try:
             while found := self._advance(operators):
                 self._attempt(*found, operators, b, request)
             x, result = self._outcomes.best(self._ranking.advice())
         finally:
-            self.attempts = self._left, self._outcomes.tried
+            self.attempts, self._is_reviewed = (self._left, self._outcomes.tried), False
             self._close()
         self._totals.steps += result.iterations
         if remark := self.held.source and self.held.source.remark:

@@ -63,7 +63,7 @@ class Holdings:
         pc, source, K, self._adopted = self.current, self.source, operators.K, None
         self.change, is_same = Change(inf), bool(source and source.is_for(K, operators.second))
         if pc and source:
-            action = source.K if is_same else MatAction(K)
+            action = self.action(operators)
             if is_same or operators.is_lagged or self._may_serve(pc.system, action):
                 self.change = pc.system.change(action)
         self.is_outdated = self.change.size > 0 or not is_same
@@ -72,6 +72,11 @@ class Holdings:
             self.forget()
         for history in self._histories if self.change.size else ():
             history.outdate(self.change)
+
+    def action(self, operators: Operators) -> MatAction:
+        """Return the product with the operator as it is now."""
+        is_same = self.source and self.source.is_for(operators.K, operators.second)
+        return self.source.K if self.source and is_same else MatAction(operators.K)
 
     def _may_serve(self, system: System, other: MatAction) -> bool:
         """Return whether the factors may be tried on another Mat."""

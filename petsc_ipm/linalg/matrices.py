@@ -76,6 +76,12 @@ def product(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
     return result
 
 
+def without_inodes(mat: PETSc.Mat) -> PETSc.Mat:
+    """Have products take a row at a time. By inodes, long rows out of the cache take twice as long on AMD's Zen."""
+    mat.setOption(PETSc.Mat.Option.USE_INODES, False)
+    return mat
+
+
 def diagonal(mat: PETSc.Mat) -> Array:
     """Return this rank's part of the diagonal."""
     return values(mat.getDiagonal())

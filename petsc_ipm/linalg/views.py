@@ -1,6 +1,8 @@
 """The arrays in which PETSc holds an AIJ matrix. To copy them would take longer than most of what is done with them."""
 
 import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +61,15 @@ def parts_of(mat: PETSc.Mat) -> list[Part]:
 def rows_of(mat: PETSc.Mat) -> tuple[Indices, Indices, Array]:
     """Return this rank's row starts, global columns and entries: on one rank as views, which must not be changed."""
     return parts_of(mat)[0][:3] if mat.getType() == "seqaij" else mat.getValuesCSR()
+
+
+@contextmanager
+def block_entries(mat: PETSc.Mat) -> Iterator[Array]:
+    """Give those of a SeqBAIJ matrix to be changed: block after block, each by columns."""
+    address = ctypes.c_size_t(call("MatSeqBAIJGetArray", mat.handle))
+    yield _view(address.value, int(mat.getInfo()["nz_used"]), SCALAR)
+    call("MatSeqBAIJRestoreArray", mat.handle, ctypes.addressof(address))
+    mat.assemble()
 
 
 def have_one_pattern(X: PETSc.Mat, Y: PETSc.Mat) -> bool:

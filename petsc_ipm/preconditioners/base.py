@@ -8,7 +8,7 @@ from math import inf, prod
 from typing import ClassVar, NamedTuple
 
 from petsc_ipm.errors import Repair
-from petsc_ipm.linalg.arrays import Array, by_rows
+from petsc_ipm.linalg.arrays import Array, MatAction, by_rows
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.preconditioners.costs import Cost
 from petsc_ipm.preconditioners.inner import InnerSolver
@@ -141,6 +141,10 @@ class Preconditioner(ABC):
     def product(self, x: Array, transposed: bool) -> Array:
         """Return the product with K as it was read, in the cheapest way."""
         return self.system.product(x, transposed)
+
+    def objection(self, K: MatAction) -> str | None:
+        """Return why it should be rebuilt for an operator that has changed, if it can tell without a solve."""
+        return None
 
     def outdate(self) -> None:  # noqa: B027
         """Take note that it is to be rebuilt. If memory is short, it may make room for the reading of the operator."""

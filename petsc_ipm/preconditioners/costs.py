@@ -26,9 +26,9 @@ SMALL_SHARE = 0.07  # of the unknowns: where P1 has fewer, as from degree three,
 CONVECTION = 2.5  # the factor on the count of cycles where A is not symmetric
 AGGREGATION = 400  # for each entry of the matrix, in the set-up of algebraic multigrid
 # The monolithic cycle, for each entry of K: its set-up, and a step, in which the coarser levels weigh more in a plane.
-LEVELS, MONOLITHIC_ENTRY = 130, {2: 7, 3: 3}
+LEVELS, MONOLITHIC_ENTRY = 130, {2: 5.5, 3: 2.2}
 MONOLITHIC_CYCLES, HIGH_DEGREE_CYCLES = 32, 80
-MONOLITHIC_REBUILD = 30  # steps, for the reading of K, its ILU and the coarser levels
+MONOLITHIC_REBUILD = 25  # steps, for the reading of K, its ILU and the coarser levels
 MORE_KERNELS = 3e8  # for multigrid to load, whatever the size
 # Bytes: for an entry of the factor with MUMPS's workspace, and of the matrix with what reading it takes.
 FACTOR_BYTES, ASSEMBLY_BYTES, EQUILIBRATION_BYTES = 11, 20, 80

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from petsc_ipm.linalg import matrices, rowwise
 from petsc_ipm.linalg.arrays import Array, Mask, anywhere, fill_zeros
 from petsc_ipm.linalg.library import call, identity
+from petsc_ipm.linalg.subdomain import Subdomain
 from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.preconditioners.factorisation import Factorisation
 from petsc_ipm.preconditioners.inner import InnerSolver
@@ -61,8 +62,8 @@ class Level:
 
     _solver: InnerSolver  # of the coarser level
 
-    def __init__(self, transfers: list[Transfer], options: InnerOptions, subdomain: PETSc.IS | None = None) -> None:
-        (self._transfer, *coarser), self._subdomain = transfers, subdomain
+    def __init__(self, transfers: list[Transfer], options: InnerOptions, own: PETSc.IS | None = None) -> None:
+        (self._transfer, *coarser), self._own = transfers, own
         self._options = replace(options, prefix=options.prefix + STEM)
         self._coarser = Level(coarser, options) if coarser else None
         self._interpolation = self._transfer.interpolation.duplicate()
@@ -76,8 +77,11 @@ class Level:
         comm, pattern = matrix.comm.tompi4py(), (identity(matrix), call("MatGetNonzeroState", matrix.handle))
         if is_new := self._is_lean or anywhere(comm, pattern != self._pattern):
             self.release()
-            self._smoother = Smoother(matrix, self._options.prefix, self._subdomain)
+            self.subdomain = Subdomain(matrix, transfer.nodes, self._own, is_lean)
+            self._smoother = Smoother(self.subdomain, self._options.prefix)
             self._matrix, self._r, self._image, self._pattern = matrix, matrix.createVecLeft(), PETSc.Mat(), pattern
+        else:
+            self.subdomain.refill()
         # This gives the smoother the diagonal of the Schur complement in place of C's.
         shift = values.is_multiplier * (-values.sizes / (values.rows * values.columns) - matrices.diagonal(matrix))
         self._smoother.set_up(shift, values.sizes**0.5 / np.abs(values.rows), is_lean)
@@ -115,6 +119,8 @@ class Level:
         matrix.axpy(1.0, matrices.diagonal_matrix(springs, comm), matrices.DIFFERENT)
         is_kept, self._coarse = (matrix := matrices.refill(self._coarse, matrix)) is self._coarse, matrix
         self._x, self._b = matrix.createVecs()
+        for mat in self._image, matrix:
+            matrices.without_inodes(mat)
         if self._coarser:
             self._coarser.set_up(Values(matrix, roots, roots, is_multiplier, roots**2, *finer[-2:]))
         is_direct = options.can_factor and not self._coarser
@@ -152,8 +158,8 @@ class Level:
     def release(self) -> None:
         """Free the two large parts of each level, with their symbolic work."""
         if self._pattern:
-            self._smoother.destroy()
-            self._image.destroy()
+            for part in self._smoother, self.subdomain, self._image:
+                part.destroy()
         if self._coarser:
             self._coarser.release()
             if hasattr(self, "_solver"):  # Its KSP must let go of that level now: one freed in a clean-up leaks.

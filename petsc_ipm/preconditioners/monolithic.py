@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, Indices, Mask, MatAction, anywhere
+from petsc_ipm.linalg.arrays import Array, Indices, Mask, MatAction, anywhere, norm, probe
 from petsc_ipm.preconditioners import costs
 from petsc_ipm.preconditioners.base import Grade, Plan, Preconditioner
 from petsc_ipm.preconditioners.levels import CycleSolver, Level, Values, is_meant_for_another
@@ -19,6 +19,9 @@ from petsc_ipm.system.saddle import System
 from petsc_ipm.system.sizes import Sizes
 from petsc_ipm.system.source import Source
 from petsc_ipm.system.vertices import find_vertices
+
+# That a change of the operator may add to a cycle's, in a smooth field. Twice as much can nearly double the steps.
+LARGEST_ERROR = 0.1
 
 
 class Monolithic(Preconditioner):
@@ -68,6 +71,16 @@ class Monolithic(Preconditioner):
         self.inner, self._K = CycleSolver(K, self.inner_options, self._level, {}), MatAction(K)
         self.inner.set_up(False, [system.join(z, 0) for z in system.kernel])
         self.rebuild_steps = costs.MONOLITHIC_REBUILD
+        force = ~system.weights.fixed * probe(system.comm, len(system.weights.row), 44) / system.weights.row
+        self._smooth = self.apply(system.join(force, 0), False)
+        self._image = self.product(self._smooth, False)
+
+    def objection(self, K: MatAction) -> str | None:
+        """Convection changes the smooth fields most, and a random vector shows ever less of that on a finer mesh."""
+        system = self.system
+        error = self.apply(system.row_scale * K(self._smooth) - self._image, False)
+        size, whole = (norm(system.comm, system.weights.size * x[system.u]) for x in (error, self._smooth))
+        return None if size <= LARGEST_ERROR * whole else f"the change moves a smooth field by {size / whole:.0%}"
 
     def outdate(self) -> None:
         if self._level and self.most_bytes < inf:
@@ -106,4 +119,5 @@ class Monolithic(Preconditioner):
 
     def product(self, x: Array, transposed: bool) -> Array:
         rows = self.system.row_scale
-        return self._K(rows * x, True) if transposed else rows * self._K(x)
+        assert self._level
+        return self._K(rows * x, True) if transposed else rows * self._K.of(self._level.subdomain, x, False)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from petsc_ipm.linalg import matrices, slices
 from petsc_ipm.linalg.arrays import Indices, Mask, largest, sums
+from petsc_ipm.linalg.blocked import Nodes
 from petsc_ipm.options import overridden
 from petsc_ipm.system.vertices import OWN, Vertices, has_own
 
@@ -33,6 +34,7 @@ class Transfer(NamedTuple):
     is_multiplier: Mask  # on the coarser level
     is_used: Mask  # there too: the rest stand for fixed unknowns
     is_left_out: Mask  # the free primal unknowns of the finer level that sit on no vertex
+    nodes: Nodes  # of the finer level
 
 
 def _transfer(weights: sparse.csr_array, step: PETSc.Mat, labels: Indices, is_free: Mask, width: int) -> Transfer:
@@ -45,7 +47,7 @@ def _transfer(weights: sparse.csr_array, step: PETSc.Mat, labels: Indices, is_fr
     is_used = has_own(interpolation, is_free) | (is_multiplier & (slices.column_sums(rows, size, comm) > 0))
     is_left_out = is_free & (labels < width - 1) & (slices.strongest(weights)[1] <= OWN)
     interpolation = matrices.without_zeros(matrices.scale(interpolation, columns=1.0 * is_used))
-    return Transfer(interpolation, is_multiplier, is_used, is_left_out)
+    return Transfer(interpolation, is_multiplier, is_used, is_left_out, Nodes.of(comm, labels))
 
 
 def _aggregates(graph: PETSc.Mat, fewest: int) -> list[PETSc.Mat]:

@@ -3,6 +3,7 @@
 from petsc4py import PETSc
 
 from petsc_ipm.linalg.arrays import Array, MatAction
+from petsc_ipm.linalg.matrices import without_inodes
 from petsc_ipm.system.interface import Discretisation, Outline
 
 
@@ -18,5 +19,5 @@ class Products(MatAction):
 
     def __call__(self, x: Array, transposed: bool = False) -> Array:
         if self.by_entries and self._forms and self._forms.stands_for(self.mat):
-            return self.of(self._forms.form.current_matrix(), x, transposed)
+            return self.of(without_inodes(self._forms.form.current_matrix()), x, transposed)
         return super().__call__(x, transposed)

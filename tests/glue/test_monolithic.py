@@ -86,15 +86,17 @@ def cavity(cells):
 @pytest.mark.parallel([1, 3])
 def test_defaults_take_it_for_a_cavity_in_space_whose_steps_hardly_grow_with_the_reynolds_number():
     (problem, nu), steps = cavity(10), []
-    options = PC | {"mat_type": "matfree", "snes_rtol": 1e-9, "pc_ipm_reuse": "never"}
+    options = PC | {"mat_type": "matfree", "snes_rtol": 1e-9}
     solver = NonlinearVariationalSolver(problem, solver_parameters=options)
     plugin = plugin_of(solver.snes.ksp)
+    solver.snes.setMonitor(lambda _, newton, __: newton and steps[-1].append(plugin.iterations))
     for reynolds in 100, 400:
         nu.assign(1 / reynolds)
+        steps.append([])
         solver.solve()
         assert attempts_of(plugin) == [(MONOLITHIC, None)]
-        steps.append(plugin.iterations)
-    assert steps[0] <= 28 and steps[1] <= 35
+    assert max(steps[0]) <= 28 and max(steps[1]) <= 35
+    assert plugin.factorisations < sum(map(len, steps))
 
 
 @pytest.mark.parallel([1, 3])
@@ -250,6 +252,23 @@ def test_newtons_method_keeps_the_cycle_while_it_serves_and_its_symbolic_work_th
 
 
 @pytest.mark.parallel([1, 3])
+def test_new_convection_rebuilds_the_cycle_at_once_and_a_slight_change_does_not(tmp_path):
+    W, bcs = (problem := oseen(taylor_hood(UnitSquareMesh(20, 20)))).W, problem.bcs
+    still, windy = entries(stokes(W, 2 / 300, bcs=bcs)), entries(problem)
+    solver, b = bare(still + 0.01 * (windy - still)), np.cos(np.arange(still.shape[0]))
+    for share, builds in (0.011, 1), (0.15, 2):
+        solver.ksp.setOperators(as_given(K := still + share * (windy - still)))
+        assert relative(K @ solver(b), b) < 1e-7
+        assert solver.plugin.factorisations == builds and steps_of(solver) <= 35
+    assert "moves a smooth field" in re.search("rebuild: .*", view_of(solver.ksp, tmp_path))[0]
+
+
+@pytest.mark.parallel([1, 3])
+def test_smoother_has_a_block_for_each_node(tmp_path):
+    assert "bs=2" in view_of(bare(plane_flow()[0]).ksp, tmp_path).partition("type: seqbaij")[2].splitlines()[1]
+
+
+@pytest.mark.parallel([1, 3])
 def test_flow_that_the_mesh_does_not_resolve_is_left_within_a_few_steps(dear_factors, monkeypatch):
     monkeypatch.setattr("petsc_ipm.preconditioners.costs.DENSE_FLOP", 1)
     solver = bare(entries(oseen(taylor_hood(UnitSquareMesh(20, 20)), 1e4)), {"pc_ipm_inner": "auto"})
@@ -262,7 +281,7 @@ def test_short_of_memory_it_keeps_no_copy_and_no_symbolic_work(dear_factors, mon
     K = plane_flow()[0]
     monkeypatch.setattr("petsc_ipm.control.ranking.memory_at_hand", lambda comm: 100 * K.nnz)
     solver, b = bare(K, {"pc_ipm_inner": "auto"}), np.ones(K.shape[0])
-    assert steps_of(solver) <= 45 and not solver.plugin._controller.held.current._level._smoother._blocks
+    assert steps_of(solver) <= 45 and not solver.plugin._controller.held.current._level.subdomain._blocked
     before = events("MatILUFactorSym")
     solver.K.scale(5)
     assert relative(5 * K @ solver(b), b) < 1e-8 and steps_of(solver) <= 45
