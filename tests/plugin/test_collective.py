@@ -6,6 +6,7 @@ from dense import KSP, PC, Saddle, Solver, as_mat, as_vec, attempts_of, refuses,
 from petsc4py import PETSc
 
 from petsc_ipm import BasisFreeSolver
+from petsc_ipm.preconditioners import LU
 
 
 def contact(released, coupling):
@@ -31,7 +32,10 @@ def test_active_set_that_moves_between_ranks_or_leaves_one_with_no_multipliers(b
 
 
 @pytest.mark.parallel([1, 3])
-def test_lu_honours_a_null_space_although_some_ranks_store_no_diagonal():
+@pytest.mark.parametrize("is_lu_alone", [False, True])
+def test_null_space_is_honoured_although_some_ranks_store_no_diagonal(is_lu_alone, monkeypatch):
+    if is_lu_alone:  # Rounding decides whether the penalty fails here.
+        monkeypatch.setattr("petsc_ipm.control.ranking.TYPES", [LU])
     n = 16
     D, one = np.eye(n) - np.roll(np.eye(n), 1, 1), np.eye(n)
     G, viscosity = (np.kron(D, one), np.kron(one, D)), np.where(np.arange(n * n) // n % 8 < 4, 1e12, 1.0)
@@ -41,12 +45,10 @@ def test_lu_honours_a_null_space_although_some_ranks_store_no_diagonal():
     solver.K.setNullSpace(
         PETSc.NullSpace().create(vectors=[as_vec(z, solver.K.createVecRight()) for z in translations])
     )
-    tried = []
     for seed in range(8):
         x = solver(b := K @ np.random.default_rng(seed).normal(size=len(K)))
         assert np.max(np.abs(b - K @ x) / (np.abs(K) @ np.abs(x) + np.abs(b))) < 1e-8
-        tried += attempts_of(solver.plugin)
-    assert ("LU of the whole system", None) in tried
+        assert not is_lu_alone or attempts_of(solver.plugin) == [("LU of the whole system", None)]
 
 
 @pytest.mark.parametrize("odd", ["A", "M", "F", "u", "p", "G"])
