@@ -60,9 +60,8 @@ class Holdings:
 
     def measure(self, operators: Operators) -> None:
         """Find how far the operator has moved. Firedrake marks it as new at every solve, so compare the values."""
-        pc, source, K, self._adopted = self.current, self.source, operators.K, None
-        self.change, is_same = Change(inf), bool(source and source.is_for(K, operators.second))
-        if pc and source:
+        pc, is_same, self.change, self._adopted = self.current, self._is_for(operators), Change(inf), None
+        if pc and self.source:
             action = self.action(operators)
             if is_same or operators.is_lagged or self._may_serve(pc.system, action):
                 self.change = pc.system.change(action)
@@ -73,10 +72,12 @@ class Holdings:
         for history in self._histories if self.change.size else ():
             history.outdate(self.change)
 
+    def _is_for(self, operators: Operators) -> bool:
+        return self.source is not None and self.source.is_for(operators.K, operators.second)
+
     def action(self, operators: Operators) -> MatAction:
         """Return the product with the operator as it is now."""
-        is_same = self.source and self.source.is_for(operators.K, operators.second)
-        return self.source.K if self.source and is_same else MatAction(operators.K)
+        return self.source.K if self.source and self._is_for(operators) else MatAction(operators.K)
 
     def _may_serve(self, system: System, other: MatAction) -> bool:
         """Return whether the factors may be tried on another Mat."""
@@ -129,7 +130,7 @@ class Holdings:
     def outdate(self, operators: Operators, is_large: bool) -> None:
         """Have the operator read again. Its multipliers and boundary nodes are found anew if those may have moved."""
         self.drop(Grade.DIRECT)
-        is_same = self.source and self.source.is_for(operators.K, operators.second) and not self.change.is_refixed
+        is_same = self._is_for(operators) and not self.change.is_refixed
         if self.source and is_same and not self.source.has_other_multipliers():
             self.source.outdate(self._keeps_scaling())
             if self.main:

@@ -11,8 +11,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from petsc_ipm.linalg import slices
 from petsc_ipm.linalg.arrays import SCALAR, Indices, largest
+from petsc_ipm.linalg.library import call
 from petsc_ipm.linalg.views import block_entries, rows_of
 
 RUN_ENTRIES = 200_000  # converted at a time, which then stay in the cache
@@ -54,50 +54,51 @@ def _runs(matrix: PETSc.Mat, nodes: Nodes) -> Iterator[sparse.bsr_array]:
     (starts, columns, _), width, size = rows_of(matrix), nodes.width, nodes.size
     places, rows = nodes.places.astype(columns.dtype), np.full(size, -1)
     rows[places] = np.arange(len(places))
-    numbered = np.arange(1, len(columns) + 1, dtype=columns.dtype)
-    whole = sparse.csr_array((numbered, columns, starts), matrix.getSize())
     length = width * max(1, RUN_ENTRIES * size // (width * len(columns) or 1))
-    for first in range(0, size, length):
-        part = whole[(run := rows[first : first + length])[run >= 0]]
-        part = sparse.csr_array((part.data, places.take(part.indices), part.indptr), (part.shape[0], size))
-        yield slices.spread(part, run >= 0).tobsr((width, width))
+    for run in np.split(rows, range(length, size, length)) if size else ():
+        counts = (starts[run + 1] - starts[run]) * (run >= 0)
+        bounds = np.concatenate([[0], np.cumsum(counts)], dtype=starts.dtype)
+        numbers = np.repeat(starts[run] - bounds[:-1], counts) + np.arange(bounds[-1], dtype=starts.dtype)
+        part = sparse.csr_array((numbers + 1, places.take(columns.take(numbers)), bounds), (len(run), size))
+        (blocks := part.tobsr((width, width))).sort_indices()
+        yield blocks
 
 
-def _layout(matrix: PETSc.Mat, nodes: Nodes) -> tuple[Indices, Indices, Indices] | None:
-    """Return the blocks' row starts and columns, and where each entry goes. Or None if they would take too much."""
-    entries, index, area = len(rows_of(matrix)[1]), np.dtype(PETSc.IntType), nodes.width**2
-    most = MOST_BYTES * entries * (SCALAR.itemsize + index.itemsize) / (area * SCALAR.itemsize + index.itemsize)
-    lengths, columns, targets, blocks = [np.zeros(1, index)], [np.zeros(0, index)], np.empty(entries + 1, index), 0
-    for run in _runs(matrix, nodes):
-        first, blocks = blocks, blocks + len(run.indices)
-        if blocks > min(most, np.iinfo(index).max // area):
-            return None
-        run.sort_indices()
-        by_columns = np.arange(area * first, area * blocks, dtype=index).reshape(run.data.shape).transpose(0, 2, 1)
-        targets[run.data] = by_columns
-        lengths.append(np.diff(run.indptr))
-        columns.append(run.indices)
-    return np.cumsum(np.concatenate(lengths), dtype=index), np.concatenate(columns, dtype=index), targets[1:]
+def _sources(run: sparse.bsr_array) -> Indices:
+    """Return the place in the matrix of each entry that PETSc stores for a run, or −1 for a zero."""
+    return run.data.transpose(0, 2, 1).ravel() - 1
 
 
 class Blocked:
     """For one pattern of a SeqAIJ matrix. If the nodes do not suit that, each unknown is a block of its own."""
 
-    def __init__(self, matrix: PETSc.Mat, nodes: Nodes) -> None:
-        self.nodes = nodes.compact()
-        if not (layout := _layout(matrix, self.nodes)):
-            self.nodes = Nodes(np.arange(len(nodes.places)), 1)
-        starts, columns, targets = layout or (*rows_of(matrix)[:2], slice(None))
-        self._targets: Indices | slice = targets
-        self.mat = PETSc.Mat().createBAIJ(
-            self.nodes.size, self.nodes.width, csr=(starts, columns), comm=PETSc.COMM_SELF
-        )
+    def __init__(self, matrix: PETSc.Mat, nodes: Nodes, is_lean: bool) -> None:
+        """If it `is_lean`, each `fill` finds anew where the entries come from, and keeps no map of them."""
+        self._is_lean = is_lean
+        if not self._lay_out(matrix, nodes.compact()):
+            self._lay_out(matrix, Nodes(np.arange(len(nodes.places)), 1))
+
+    def _lay_out(self, matrix: PETSc.Mat, nodes: Nodes) -> bool:
+        """Allocate the blocks and return True, unless they would take too much."""
+        entries, index, area = len(rows_of(matrix)[1]), np.dtype(PETSc.IntType), nodes.width**2
+        most = MOST_BYTES * entries * (SCALAR.itemsize + index.itemsize) / (area * SCALAR.itemsize + index.itemsize)
+        lengths, columns, blocks = [np.zeros(0, index)], [np.zeros(0, index)], 0
+        self.nodes, self._kept = nodes, list[Indices]()
+        for run in _runs(matrix, nodes):
+            if (blocks := blocks + len(run.indices)) > min(most, np.iinfo(index).max // area):
+                return False
+            lengths.append(np.diff(run.indptr))
+            columns.append(run.indices)
+            self._kept += [] if self._is_lean else [_sources(run)]
+        counts, indices = (np.concatenate(parts, dtype=index) for parts in (lengths, columns))
+        self.mat = PETSc.Mat().createBAIJ(nodes.size, nodes.width, nnz=counts, comm=PETSc.COMM_SELF)
+        call("MatSeqBAIJSetColumnIndices", self.mat.handle, indices.ctypes.data)
+        return True
 
     def fill(self, matrix: PETSc.Mat) -> None:
         """Take the values of a matrix with that pattern."""
+        values, last = rows_of(matrix)[2], 0
         with block_entries(self.mat) as entries:
-            entries[self._targets] = rows_of(matrix)[2]
-
-    def freeze(self) -> None:
-        """Free what only another `fill` would need."""
-        del self._targets
+            for sources in self._kept or map(_sources, _runs(matrix, self.nodes)):
+                first, last = last, last + len(sources)
+                entries[first:last] = np.where(sources < 0, 0, values.take(sources))

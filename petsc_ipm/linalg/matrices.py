@@ -105,11 +105,17 @@ def scaled(mat: PETSc.Mat, rows: Array | None = None, columns: Array | None = No
     return scale(mat.duplicate(copy=True), rows, columns)
 
 
+def listing(indices: Indices, comm: PETSc.Comm | MPI.Comm = MPI.COMM_SELF) -> PETSc.IS:
+    """Return the index set of these numbers."""
+    return PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=comm)
+
+
 def index_set(mat: PETSc.Mat, rows: Mask) -> PETSc.IS:
+    """Return that of the rows which each rank marks."""
     indices = mat.getOwnershipRange()[0] + np.flatnonzero(rows)
     if mat.comm.size == 1 and len(indices) and indices[-1] - indices[0] < len(indices):  # PETSc cuts these faster.
         return PETSc.IS().createStride(len(indices), indices[0], 1, comm=mat.comm)
-    return PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=mat.comm)
+    return listing(indices, mat.comm)
 
 
 def block(mat: PETSc.Mat, rows: Mask, columns: Mask | None = None) -> PETSc.Mat:

@@ -62,16 +62,14 @@ def column_sums(rows: sparse.csr_array, columns: int, comm: MPI.Comm) -> Array:
 def columns(mat: PETSc.Mat, kept: Mask | PETSc.IS) -> PETSc.Mat:
     """Return some columns of a matrix: those that are marked, or those that each rank lists and is then to own."""
     if not isinstance(kept, PETSc.IS):
-        numbers = mat.getOwnershipRangeColumn()[0] + np.flatnonzero(kept)
-        kept = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=mat.comm)
+        kept = matrices.listing(mat.getOwnershipRangeColumn()[0] + np.flatnonzero(kept), mat.comm)
     return mat.createSubMatrix(matrices.index_set(mat, np.ones(mat.getLocalSize()[0], dtype=bool)), kept)
 
 
 def fetched(comm: MPI.Comm, x: Array | Indices | Mask, indices: Indices) -> Array:
     """Return the entries of a distributed vector at global numbers."""
     source, target = as_vec(x, comm), PETSc.Vec().createSeq(len(indices))
-    wanted = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-    (scatter := PETSc.Scatter().create(source, wanted, target, None)).scatter(source, target)
+    (scatter := PETSc.Scatter().create(source, matrices.listing(indices), target, None)).scatter(source, target)
     scatter.destroy()
     source.destroy()
     return values(target).real

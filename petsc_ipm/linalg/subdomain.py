@@ -4,36 +4,31 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_ipm.linalg import slices
-from petsc_ipm.linalg.arrays import Array, Indices, as_vec, values
+from petsc_ipm.linalg.arrays import Array, as_vec, values
 from petsc_ipm.linalg.blocked import Blocked, Nodes
+from petsc_ipm.linalg.matrices import listing
 
 OVERLAP = 1  # layers of the matrix's graph
-
-
-def _index_set(indices: Indices) -> PETSc.IS:
-    return PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
 
 
 class Subdomain:
     """For one matrix and its pattern. `own` lists the rows that this rank answers for, if not those that it holds."""
 
     def __init__(self, matrix: PETSc.Mat, nodes: Nodes, own: PETSc.IS | None, is_lean: bool = False) -> None:
-        """Copy the matrix's present values. If it `is_lean` it saves memory, and can take no others."""
+        """Copy the matrix's present values. If it `is_lean` it saves memory, and takes others more slowly."""
         self._matrix, self.comm = matrix, matrix.comm.tompi4py()
-        own = own or _index_set(np.arange(*matrix.getOwnershipRange()))
+        own = own or listing(np.arange(*matrix.getOwnershipRange()))
         self._rows = own.duplicate()
         if self.comm.size > 1:
             matrix.increaseOverlap(self._rows, OVERLAP)
             self._rows.sort()
             nodes = nodes._replace(places=slices.fetched(self.comm, nodes.places, self._rows.getIndices()).astype(int))
-        self._blocked: Blocked | None = Blocked(part := self._part(), nodes)
+        self._blocked: Blocked | None = Blocked(part := self._part(), nodes, is_lean)
         self._fill(part)
-        if is_lean:
-            self._blocked.freeze()
         self.x, self.y = self.mat.createVecs()  # for work; their padding stays zero
         rows, places, whole = self._rows.getIndices(), self._blocked.nodes.places, matrix.createVecRight()
         self.all, self.own = (
-            PETSc.Scatter().create(whole, _index_set(rows[kept]), self.x, _index_set(places[kept]))
+            PETSc.Scatter().create(whole, listing(rows[kept]), self.x, listing(places[kept]))
             for kept in (slice(None), np.isin(rows, own.getIndices()))
         )
 

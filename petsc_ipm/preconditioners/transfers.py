@@ -80,8 +80,8 @@ def redistributed(vertices: Vertices) -> tuple[Vertices, PETSc.IS | None]:
     partitioning.setFromOptions()  # which takes ParMETIS or PT-Scotch if PETSc has one
     partitioning.apply(parts)
     owned, owners = parts.buildTwoSided(), slices.fetched(comm, parts.getIndices(), parent)
-    owners = PETSc.IS().createGeneral(np.where(weight > 0, owners, comm.rank).astype(PETSc.IntType), comm=comm)
-    subdomain = PETSc.IS().createGeneral(np.sort(owners.buildTwoSided().getIndices()), comm=PETSc.COMM_SELF)
+    owners = matrices.listing(np.where(weight > 0, owners, comm.rank), comm)
+    subdomain = matrices.listing(np.sort(owners.buildTwoSided().getIndices()))
     owned.sort()
     return Vertices(slices.columns(weights, owned), graph.createSubMatrix(owned, owned), vertices.is_coarser), subdomain
 

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from petsc_ipm.linalg import rowwise
+from petsc_ipm.linalg import matrices, rowwise
 from petsc_ipm.linalg.arrays import Mask, anywhere, largest, sums
 from petsc_ipm.system.constraint import is_cheap_to_eliminate
 from petsc_ipm.system.interface import Cells, Discretisation, Fields, Unsuitable
@@ -77,7 +77,7 @@ def _seems_spatial(K: PETSc.Mat, is_dense: Mask) -> bool:
     for turn in range(comm.rank, comm.rank + SEEDS, comm.size):  # each rank grows a ball of its own, or none
         ball, sizes = seeds[turn : turn + 1], [1]
         for _ in range(RADIUS):
-            K.increaseOverlap(grown := PETSc.IS().createGeneral(ball[~np.isin(ball, dense)], PETSc.COMM_SELF))
+            K.increaseOverlap(grown := matrices.listing(ball[~np.isin(ball, dense)]))
             sizes.append(len(ball := grown.getIndices()))
         inner, outer = np.diff(sizes)[[RADIUS // 2, -1]]
         if anywhere(comm, outer > SPATIAL_GROWTH * inner or len(ball) > FULL_BALL * rows):

@@ -62,9 +62,11 @@ def test_blocks_that_would_be_mostly_zeros_are_not_used():
 
 
 @pytest.mark.parallel([1, 3])
-def test_it_keeps_its_values_until_it_is_refilled():
+@pytest.mark.parametrize("is_lean", [False, True])
+def test_it_keeps_its_values_until_it_is_refilled(is_lean, monkeypatch):
+    monkeypatch.setattr("petsc_ipm.linalg.blocked.RUN_ENTRIES", 300)
     K, labels = flow()
-    mat, subdomain, rows = distributed(K, labels)
+    mat, subdomain, rows = distributed(K, labels, is_lean)
     mat.scale(3)
     assert_applies(K, mat, subdomain, rows)
     subdomain.refill()
