@@ -59,7 +59,7 @@ class Ranking:
 
     def __init__(self) -> None:
         self._symmetric = self._is_plain = True  # as far as is known; plain is well scaled, and seemingly definite
-        self._roughness = 1.0
+        self._roughness, self._is_weighted = 1.0, False
         self.is_drifting = False  # whether the solves that one set-up serves are for other operators
         self._slowness: dict[Grade, float] = {}  # cycles over those expected: what slows one slows its like
         self._unsuitable: set[tuple[Plan, bool]] = set()  # each with whether P then seemed to be a form
@@ -88,7 +88,7 @@ class Ranking:
         if self.is_sized:
             is_native = source.inner.pc_factor_mat_solver_type == "petsc"
             sizes = source.sizes()._replace(symmetric=self._symmetric, is_native=is_native, analysis=self._analysis)
-            sizes = sizes._replace(roughness=self._roughness)
+            sizes = sizes._replace(roughness=self._roughness, is_weighted=self._is_weighted)
             self._costs = {plan: plan.type.estimate(sizes, plan) for plan in self._costs}
             self.is_spatial = sizes.dimension > 2
             # In space, a graph alone may misjudge the factors tenfold.
@@ -124,11 +124,12 @@ class Ranking:
 
     def learn(self, system: System) -> bool:
         """Take note of a reading, and return whether that may change the ranking."""
-        known = self._symmetric, self._is_plain, self._roughness
+        known = self._symmetric, self._is_plain, self._roughness, self._is_weighted
+        self._is_weighted |= system.weighted
         self._roughness = max(self._roughness, system.roughness)
         self._symmetric &= system.symmetric
         self._is_plain &= system.definite and system.is_well_scaled
-        has_changed = known != (self._symmetric, self._is_plain, self._roughness)
+        has_changed = known != (self._symmetric, self._is_plain, self._roughness, self._is_weighted)
         if has_news := has_changed and (self.is_sized or self._is_convective):
             self._estimate()
         return has_news

@@ -14,7 +14,7 @@ from petsc_ipm.system.blocks import BlockSystem
 from petsc_ipm.system.sizes import Sizes
 from petsc_ipm.system.source import Source
 
-CYCLES = 65  # that a solve usually takes
+CYCLES, WEIGHTED_CYCLES = 65, 100  # that a solve usually takes, and under a large contrast in viscosity
 LEAST_MASS = 1e-3  # of its mean share of the diagonal, for cells that have none
 
 
@@ -32,7 +32,7 @@ class LinearCycle(Triangular):
 
     @classmethod
     def estimate(cls, sizes: Sizes, plan: Plan) -> costs.Cost:
-        return costs.of_cycles(sizes, sizes.primal, CYCLES)
+        return costs.of_cycles(sizes, sizes.primal, WEIGHTED_CYCLES if sizes.is_weighted else CYCLES)
 
     @classmethod
     def read(cls, source: Source) -> BlockSystem:

@@ -40,6 +40,7 @@ class Sizes(NamedTuple):
     is_of_mesh: bool = True  # if not, it may be a tree's, whose factors are far smaller than its growth suggests
     symmetric: bool = True
     roughness: float = 1.0  # see `System`
+    is_weighted: bool = False  # whether the size of A varies so widely that M follows it
     analysis: tuple[float, float] | None = None  # the flops and the entries of a triangular factor, by MUMPS
     is_native: bool = False  # whether PETSc itself would do a factorisation
 

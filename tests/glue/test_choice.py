@@ -145,6 +145,15 @@ def test_permeability_that_jumps_from_cell_to_cell_is_not_tried_on_multigrid(is_
     assert max(problem.errors_in_general()) < 1e-7
 
 
+@pytest.mark.parametrize(("contrast", "choice"), [(10, CYCLE), (1e6, "the shifted system")])
+def test_stiff_layer_in_a_plane_is_not_tried_on_multigrid(contrast, choice):
+    W = taylor_hood(mesh := UnitSquareMesh(128, 128))
+    (x, y), nu = SpatialCoordinate(mesh), Function(FunctionSpace(mesh, "DG", 0))
+    nu.interpolate(conditional(y + x / 7 > 0.7, Constant(contrast), 1))
+    problem = stokes(W, nu, bcs=[DirichletBC(W.sub(0), 0, (1, 2, 3))])
+    assert attempts_of(problem.solve()) == [(choice, None)]
+
+
 def test_analysis_by_blocks_halves_the_flops_on_a_regular_mesh():
     problem = stokes(taylor_hood(UnitSquareMesh(64, 64)))
     pc = problem.solve({"pc_ipm_inner": "direct"})._controller.held.current
