@@ -41,6 +41,7 @@ class Repair(NamedTuple):
 # A smaller ρ gives back four digits that rounding took. Slow modes need a larger one, by a factor that is measured.
 PIVOTING, SMALLER_RHO, LARGER_RHO = Repair("pivoting"), Repair("a smaller rho", 1e-4), Repair("a larger rho")
 FULL_SHIFT = Repair("a full shift")  # in place of the slight one, which serves only a unique p
+NO_AGGREGATES = Repair("no aggregates")  # under the monolithic cycle, which then factors its second level
 # For LU, which may overlook a null pivot, or take a small one for null.
 MORE_NULL_PIVOTS, NO_NULL_PIVOTS = Repair("a wider search for null pivots"), Repair("no search for null pivots")
 

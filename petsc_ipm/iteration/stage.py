@@ -48,7 +48,7 @@ class Stage:
         system, traits = pc.system, pc.traits
         self._pc, self._system, self._options, self._terms, self._role = pc, system, options, terms, role
         if terms.is_lagged:
-            traits = traits._replace(inexactness="was built for an earlier operator", is_accurate=False)
+            traits = traits._replace(inexactness="was built for an earlier operator", is_accurate=False, speed_ups=())
         self._traits = traits._replace(headroom=0.0) if pc.plan.has(LARGER_RHO) else traits
         self._norms, self._transposed = Norms(system, b, role.unit, role.transposed), role.transposed
         self.test = (partial(InexactTest, forcing=role.forcing) if role.forcing else StoppingTest)(

@@ -97,6 +97,7 @@ class Steering:
         self._move: Move | None = None
         self._is_levelling, self._is_cut_short, self._slowness = False, False, ""  # what the last Krylov cycle showed
         self._was_flat = False  # the last iteration of the present cycle
+        self._is_on_plateau = False  # whether GMRES levelled off on slow modes, which early restarts would forget
         self._seen: list[Residuals] = []  # the iterates since the last move began
         self._reductions: list[float] = []  # in the last run of GMRES on single cycles
         self._restart = self._fitting(FIRST_RESTARTS[traits.grade]) if self.is_cheap else 0
@@ -145,7 +146,7 @@ class Steering:
         self._start = self._start or max(now.relative, 1.0)
         if is_last or now.constraint > DIVERGENCE * self._start * now.data:
             if self.is_cheap and self._move is Move.FLEXIBLE:
-                raise SolveFailure(Reason.DIVERGED_MAX_IT, slow_cycles(now, solves))
+                raise SolveFailure(Reason.DIVERGED_MAX_IT, slow_cycles(now, solves), repairs=traits.speed_ups)
             is_sound = traits.is_accurate if self._move is Move.FLEXIBLE else self._tells_of_constraint(now)
             cause = likely_cause(self._options, test, now, traits.lam, traits.rho, solves >= EVIDENCE and not is_sound)
             if is_last:
@@ -282,10 +283,11 @@ class Steering:
         return log(max(gap, 1)) > self._budget * max(-log(_late_rate(reductions)), 1e-300)
 
     def _forecast(self, reductions: list[float], gap: float) -> None:
-        """End the attempt if they do."""
+        """End the attempt if they do: for a repair if there is one, and otherwise for the next best."""
         if self._is_too_dear(reductions, gap):
             seen = f"A step leaves {_late_rate(reductions):.2g} of the residual, and the next best costs"
-            raise SolveFailure(Reason.DIVERGED_MAX_IT, f"{seen} {self._budget:.0f} steps.", Trouble.TOO_DEAR)
+            trouble = Trouble.BROKEN if (repairs := self._traits.speed_ups) else Trouble.TOO_DEAR
+            raise SolveFailure(Reason.DIVERGED_MAX_IT, f"{seen} {self._budget:.0f} steps.", trouble, repairs)
 
     def _has_levelled(self) -> bool:
         reductions = self._reductions
@@ -294,7 +296,7 @@ class Steering:
     def ends_brief_cycle(self, start: Residuals, reductions: list[float]) -> bool | None:
         """Answer `Krylov.stops` for a run of GMRES on single cycles, of which only the start has been measured."""
         self._reductions = reductions
-        if self._has_levelled() and reductions[-1] * start.constraint < self._project_below:
+        if self._has_levelled() and reductions[-1] * start.constraint < self._project_below and not self._is_on_plateau:
             return True
         gap, is_telling = reductions[-1] * self._gap(start), self._traits.grade is Grade.MONOLITHIC
         self._is_cut_short = is_telling and len(reductions) > FIRST_REVIEW and self._is_too_dear(reductions, gap)
@@ -303,6 +305,7 @@ class Steering:
     def _review(self, now: Residuals) -> None:
         """After such a cycle, call for the first stage if only the constraint is stuck, or else judge its rate."""
         self._is_levelling = self._has_levelled() and now.primal < now.constraint < self._project_below
+        self._is_on_plateau = self._has_levelled() and not self._is_levelling
         if (self._is_cut_short or len(self._reductions) > self._restart) and not self._is_levelling:
             self._forecast(self._reductions, self._gap(now))
             if _late_rate(self._reductions) > POOR_RATE:

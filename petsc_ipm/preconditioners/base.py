@@ -81,6 +81,7 @@ class Traits(NamedTuple):
     headroom: float = 0.0  # the factor by which ρ could rise before its digits run out
     inf_sup: float | None = None  # if its set-up has shown that, as its steps are too few to
     repairs: tuple[Repair, ...] = ()  # that might help if its steps stall, besides a larger ρ
+    speed_ups: tuple[Repair, ...] = ()  # that might if they are too dear, and cost far less than any next best
 
 
 class Preconditioner(ABC):

@@ -4,6 +4,7 @@ That takes a third of a product with the matrix. PCMG's V-cycle takes two, and i
 """
 
 from dataclasses import replace
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,13 @@ from petsc_ipm.linalg import matrices, rowwise
 from petsc_ipm.linalg.arrays import Array, Mask, anywhere, fill_zeros
 from petsc_ipm.linalg.library import call, identity
 from petsc_ipm.linalg.subdomain import Subdomain
+from petsc_ipm.memory import memory_at_hand
 from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.preconditioners.factorisation import Factorisation
 from petsc_ipm.preconditioners.inner import InnerSolver
 from petsc_ipm.preconditioners.ordering import ordering
 from petsc_ipm.preconditioners.smoother import Smoother
-from petsc_ipm.preconditioners.transfers import Transfer
+from petsc_ipm.preconditioners.transfers import COARSEST, Transfer
 
 STEM = "cycle_"  # of its options, after the inner solver's prefix
 # On each coarser level. With a single step, the counts grow with the levels of plain aggregates.
@@ -132,7 +134,8 @@ class Level:
         if not (is_kept and isinstance(solver := self._solver, Factorisation) and solver.method == method):
             solver = Factorisation(matrix, options, method, ordering(matrix))
         self._solver = solver
-        solver.factor(finer.symmetric, [], LEAST_PIVOT)
+        most_bytes = memory_at_hand(comm) if matrix.getSize()[0] > COARSEST else inf  # No estimate counts these.
+        solver.factor(finer.symmetric, [], LEAST_PIVOT, most_bytes=most_bytes)
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._restriction.mult(b, self._b)

@@ -5,10 +5,11 @@ from math import inf
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_ipm.errors import NO_AGGREGATES
 from petsc_ipm.linalg import matrices
 from petsc_ipm.linalg.arrays import Array, Indices, Mask, MatAction, anywhere, norm, probe
 from petsc_ipm.preconditioners import costs
-from petsc_ipm.preconditioners.base import Grade, Plan, Preconditioner
+from petsc_ipm.preconditioners.base import Grade, Plan, Preconditioner, Traits
 from petsc_ipm.preconditioners.levels import CycleSolver, Level, Values, is_meant_for_another
 from petsc_ipm.preconditioners.transfers import redistributed, transfers
 from petsc_ipm.system.algebraic import AlgebraicSystem
@@ -32,6 +33,7 @@ class Monolithic(Preconditioner):
     inner: CycleSolver
     _level: Level | None = None
     _copy: PETSc.Mat | None = None
+    _has_aggregates = False  # under a level of linear functions that could be factored instead
     _kinds: Indices  # of the rows that the levels were found for: fixed, free or multiplier
 
     @classmethod
@@ -59,7 +61,8 @@ class Monolithic(Preconditioner):
         system, is_multiplier = self.system, self.system.scaled.is_multiplier
         with PETSc.Log.Event("IPMAssemble"):
             K, is_free = self._with_diagonal(system.matrix()), system.join(~system.weights.fixed, 1) > 0
-            if not self._level or anywhere(system.comm, self._kinds != is_free + 2 * is_multiplier):
+            is_amiss = self._has_aggregates and self.plan.has(NO_AGGREGATES)
+            if not self._level or is_amiss or anywhere(system.comm, self._kinds != is_free + 2 * is_multiplier):
                 self.destroy()
                 self._kinds, self._level = is_free + 2 * is_multiplier, self._lay_out(K, is_free)
         with PETSc.Log.Event("IPMFactor"):
@@ -74,6 +77,12 @@ class Monolithic(Preconditioner):
         force = ~system.weights.fixed * probe(system.comm, len(system.weights.row), 44) / system.weights.row
         self._smooth = self.apply(system.join(force, 0), False)
         self._image = self.product(self._smooth, False)
+
+    @property
+    def traits(self) -> Traits:
+        """Constants on aggregates cannot rotate, as a stiff inclusion does at almost no cost."""
+        may_help = self._has_aggregates and self.inner_options.can_factor
+        return super().traits._replace(speed_ups=(NO_AGGREGATES,) * may_help)
 
     def objection(self, K: MatAction) -> str | None:
         """Convection changes the smooth fields most, and a random vector shows ever less of that on a finer mesh."""
@@ -107,7 +116,8 @@ class Monolithic(Preconditioner):
         """Find all that does not depend on the operator's values."""
         components = find_components(self.system, K)
         vertices, subdomain = redistributed(find_vertices(K, components))
-        found = transfers(vertices, components.labels, is_free)
+        found = transfers(vertices, components.labels, is_free)[: 1 if self.plan.has(NO_AGGREGATES) else None]
+        self._has_aggregates = vertices.is_coarser and len(found) > 1
         rows = ", ".join(str(transfer.interpolation.getSize()[1]) for transfer in found)
         seen = f"the matrix shows {components.width - 1} primal components and {vertices.graph.getSize()[0]} vertices"
         self.decide("coarser levels", f"{rows} rows", seen)

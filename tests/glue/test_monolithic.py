@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 import scipy.sparse as sparse
 import scipy.sparse.linalg
-from dense import PC, Solver, attempts_of, plugin_of, relative, view_of, whole
+from dense import PC, Solver, attempts_of, plugin_of, relative, view_of, warns, whole
 from firedrake import *
 from firedrake.petsc import PETSc
 from heap import allocated
@@ -20,6 +20,7 @@ import petscrc
 from petsc_ipm.linalg import slices
 
 MONOLITHIC, ITERATIVE = "the monolithic cycle", {"pc_ipm_inner": "iterative"}
+TWO_LEVELS = f"{MONOLITHIC} (no aggregates)"
 
 
 @pytest.fixture(autouse=True)
@@ -221,6 +222,42 @@ def test_rough_viscosity():
     (x, y), nu = SpatialCoordinate(mesh), Function(FunctionSpace(mesh, "CG", 1))
     nu.interpolate(1 + 1e6 * exp(-300 * ((x - 0.4) ** 2 + (y - 0.6) ** 2)))
     assert steps_of(bare(entries(stokes(W, nu, bcs=[DirichletBC(W.sub(0), 0, (1, 3, 4))])))) <= 45
+
+
+@cache
+def inclusions():
+    """Flow round nine stiff bodies, each of which can rotate at almost no cost."""
+    W = taylor_hood(mesh := UnitSquareMesh(30, 30))
+    (x, y), nu = SpatialCoordinate(mesh), Function(FunctionSpace(mesh, "DG", 0))
+    nu.interpolate(conditional(abs(sin(3 * pi * x) * sin(3 * pi * y)) > 0.6, 1e5, 1))
+    return entries(stokes(W, nu, bcs=[DirichletBC(W.sub(0), 0, (1, 3, 4))]))
+
+
+@pytest.mark.parallel([1, 3])
+def test_stiff_inclusions_get_factors_of_the_second_level_for_good(dear_factors, monkeypatch):
+    monkeypatch.setattr("petsc_ipm.preconditioners.costs.DENSE_FLOP", 0.7)
+    solver = bare(K := inclusions().copy(), {"pc_ipm_inner": "auto"})
+    assert attempts_of(solver.plugin) == [(MONOLITHIC, "broken"), (TWO_LEVELS, None)] and solver.plugin.iterations <= 70
+    is_free = ~np.isin(K.diagonal(), (0, 1))
+    for viscosity, builds in (1, 2), (5, 3):
+        K.data[np.repeat(is_free, np.diff(K.indptr)) & is_free[K.indices]] *= viscosity
+        as_given(K).copy(solver.K, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        b = np.cos(viscosity * np.arange(K.shape[0]))
+        assert relative(solver(b), scipy.sparse.linalg.spsolve(K.tocsc(), b)) < 1e-8
+        assert attempts_of(solver.plugin) == [(TWO_LEVELS, None)] and solver.plugin.iterations <= 30
+        assert solver.plugin.factorisations == builds
+
+
+@pytest.mark.parallel([1, 3])
+def test_with_no_next_best_those_factors_are_the_last_resort_if_they_fit(monkeypatch):
+    solver = bare(K := inclusions(), options := {"pc_ipm_max_it": 60})
+    assert attempts_of(solver.plugin) == [(MONOLITHIC, "broken"), (TWO_LEVELS, None)]
+    monkeypatch.setattr("petsc_ipm.preconditioners.levels.COARSEST", 2000)
+    monkeypatch.setattr("petsc_ipm.preconditioners.levels.memory_at_hand", lambda comm: 1000)
+    solver = Solver(as_given(K), ITERATIVE | options)
+    with warns("MUMPS needs"):
+        solver(np.cos(np.arange(K.shape[0]) ** 2.0))
+    assert solver.reason < 0 and attempts_of(solver.plugin)[1] == (TWO_LEVELS, "out of memory")
 
 
 @pytest.mark.parallel([1, 3])

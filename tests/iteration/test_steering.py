@@ -179,3 +179,15 @@ def test_slow_cycles_grow_as_far_as_memory_allows_and_yield_to_a_cheaper_factori
     assert single_cycles(0.93) == single_cycles(0.93, budget=500) == ([40, 80, 160, 160], None)
     assert single_cycles(0.93, budget=200) == ([40], Trouble.TOO_DEAR)
     assert single_cycles(1.0)[1] is Trouble.BROKEN
+
+
+@pytest.mark.parametrize(("budget", "steps"), [(inf, None), (60, 12)])
+def test_gmres_that_levels_off_in_the_first_equation_is_not_restarted_early_twice(budget, steps):
+    steering = steering_for(ONE_CYCLE | {"grade": Grade.MONOLITHIC}, may_project=True, budget=budget)
+
+    def steps_on_a_plateau(solves):
+        assert steering.next_move(now := residuals(1e-3, 1e-4), solves) is Move.FLEXIBLE
+        return next((count for count in range(1, 80) if steering.ends_brief_cycle(now, [1.0] * (count + 1))), None)
+
+    assert steps_on_a_plateau(0) == 8  # in case the data are incompatible
+    assert steps_on_a_plateau(8) == steps
