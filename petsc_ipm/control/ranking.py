@@ -122,15 +122,18 @@ class Ranking:
         self._successors |= dict.fromkeys(replaced)
         return bool(replaced)
 
+    @property
+    def _learnt(self) -> tuple[bool, bool, float, bool]:
+        return self._symmetric, self._is_plain, self._roughness, self._is_weighted
+
     def learn(self, system: System) -> bool:
         """Take note of a reading, and return whether that may change the ranking."""
-        known = self._symmetric, self._is_plain, self._roughness, self._is_weighted
+        known = self._learnt
         self._is_weighted |= system.weighted
         self._roughness = max(self._roughness, system.roughness)
         self._symmetric &= system.symmetric
         self._is_plain &= system.definite and system.is_well_scaled
-        has_changed = known != (self._symmetric, self._is_plain, self._roughness, self._is_weighted)
-        if has_news := has_changed and (self.is_sized or self._is_convective):
+        if has_news := known != self._learnt and (self.is_sized or self._is_convective):
             self._estimate()
         return has_news
 

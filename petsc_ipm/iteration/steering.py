@@ -304,8 +304,9 @@ class Steering:
 
     def _review(self, now: Residuals) -> None:
         """After such a cycle, call for the first stage if only the constraint is stuck, or else judge its rate."""
-        self._is_levelling = self._has_levelled() and now.primal < now.constraint < self._project_below
-        self._is_on_plateau = self._has_levelled() and not self._is_levelling
+        has_levelled = self._has_levelled()
+        self._is_levelling = has_levelled and now.primal < now.constraint < self._project_below
+        self._is_on_plateau = has_levelled and not self._is_levelling
         if (self._is_cut_short or len(self._reductions) > self._restart) and not self._is_levelling:
             self._forecast(self._reductions, self._gap(now))
             if _late_rate(self._reductions) > POOR_RATE:

@@ -74,11 +74,10 @@ class Blocked:
 
     def __init__(self, matrix: PETSc.Mat, nodes: Nodes, is_lean: bool) -> None:
         """If it `is_lean`, each `fill` finds anew where the entries come from, and keeps no map of them."""
-        self._is_lean = is_lean
-        if not self._lay_out(matrix, nodes.compact()):
-            self._lay_out(matrix, Nodes(np.arange(len(nodes.places)), 1))
+        if not self._lay_out(matrix, nodes.compact(), is_lean):
+            self._lay_out(matrix, Nodes(np.arange(len(nodes.places)), 1), is_lean)
 
-    def _lay_out(self, matrix: PETSc.Mat, nodes: Nodes) -> bool:
+    def _lay_out(self, matrix: PETSc.Mat, nodes: Nodes, is_lean: bool) -> bool:
         """Allocate the blocks and return True, unless they would take too much."""
         entries, index, area = len(rows_of(matrix)[1]), np.dtype(PETSc.IntType), nodes.width**2
         most = MOST_BYTES * entries * (SCALAR.itemsize + index.itemsize) / (area * SCALAR.itemsize + index.itemsize)
@@ -89,7 +88,8 @@ class Blocked:
                 return False
             lengths.append(np.diff(run.indptr))
             columns.append(run.indices)
-            self._kept += [] if self._is_lean else [_sources(run)]
+            if not is_lean:
+                self._kept.append(_sources(run))
         counts, indices = (np.concatenate(parts, dtype=index) for parts in (lengths, columns))
         self.mat = PETSc.Mat().createBAIJ(nodes.size, nodes.width, nnz=counts, comm=PETSc.COMM_SELF)
         call("MatSeqBAIJSetColumnIndices", self.mat.handle, indices.ctypes.data)
