@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from dense import KSP, PC, Saddle, Solver, as_mat, as_vec, attempts_of, refuses, relative
+from dense import KSP, PC, Saddle, Solver, as_mat, as_vec, attempts_of, backward_error, refuses, relative
 from petsc4py import PETSc
 
 from petsc_ipm import BasisFreeSolver
@@ -47,7 +47,7 @@ def test_null_space_is_honoured_although_some_ranks_store_no_diagonal(is_lu_alon
     )
     for seed in range(8):
         x = solver(b := K @ np.random.default_rng(seed).normal(size=len(K)))
-        assert np.max(np.abs(b - K @ x) / (np.abs(K) @ np.abs(x) + np.abs(b))) < 1e-8
+        assert backward_error(K, x, b) < 1e-8
         assert not is_lu_alone or attempts_of(solver.plugin) == [("LU of the whole system", None)]
 
 
