@@ -21,6 +21,7 @@ from petsc_ipm.linalg.library import identity
 from petsc_ipm.memory import heeding_memory
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.preconditioners.base import Grade, Plan, Preconditioner
+from petsc_ipm.preconditioners.factorisation import Underestimated
 from petsc_ipm.system.interface import Unsuitable
 
 
@@ -144,6 +145,9 @@ class Controller:
             except Unsuitable:
                 self._ranking.exclude(plan)
                 self.held.drop(plan.grade)
+            except Underestimated as error:
+                self._ranking.correct(error.analysis.dissected)
+                self.held.drop(plan.grade)
             except SolveFailure as failure:
                 if self._ranking.withdraw(plan.candidate):
                     self.held.drop(plan.grade)
@@ -173,6 +177,7 @@ class Controller:
         if pc is None:
             pc, left = plan.type(self.options, self.inner), self._left + tried
             pc.most_bytes, pc.is_spatial = self._ranking.most_bytes(plan), self._ranking.is_spatial
+            pc.most_flops = self._ranking.most_flops(plan, self._lagging.horizon)
             why = f"{left[-1].plan} was left" if left else self._ranking.reason(plan.candidate, self._lagging.horizon)
             pc.decide("preconditioner", str(plan.candidate), why)
         self._totals.factorisations += 1

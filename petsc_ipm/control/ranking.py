@@ -7,7 +7,7 @@ from petsc_ipm.memory import memory_at_hand
 from petsc_ipm.options import InnerOptions, Options
 from petsc_ipm.preconditioners import TYPES
 from petsc_ipm.preconditioners.base import Grade, Plan
-from petsc_ipm.preconditioners.costs import UNSURE, Cost
+from petsc_ipm.preconditioners.costs import UNSURE, Cost, of_flop
 from petsc_ipm.preconditioners.inquiries import analysed, has_single_precision
 from petsc_ipm.system.saddle import System
 from petsc_ipm.system.source import Source
@@ -91,11 +91,13 @@ class Ranking:
             sizes = sizes._replace(roughness=self._roughness, is_weighted=self._is_weighted)
             self._costs = {plan: plan.type.estimate(sizes, plan) for plan in self._costs}
             self.is_spatial = sizes.dimension > 2
-            # In space, a graph alone may misjudge the factors tenfold.
-            if not (sizes.is_of_mesh or sizes.analysis) and self.is_spatial and self._is_close():
-                self._analysis = analysed(source.entries.matrix())
-                if self._analysis:
-                    self._estimate()
+            if sizes.is_guess and self.is_spatial and self._is_close() and (found := analysed(source.entries.matrix())):
+                self.correct(found)
+
+    def correct(self, analysis: tuple[float, float]) -> None:
+        """Take note of the flops and the entries of a triangular factor."""
+        self._analysis = analysis
+        self._estimate()
 
     def _is_close(self) -> bool:
         """Return whether the choice between multigrid and MUMPS's factors is within the error of their estimates."""
@@ -183,6 +185,13 @@ class Ranking:
             return inf
         at_hand = memory_at_hand(self._source.comm)
         return at_hand if UNSURE * self._costs[plan.candidate].bytes > at_hand else inf
+
+    def most_flops(self, plan: Plan, solves: float) -> float:
+        """Return those beyond which its factors would fall behind a cycle that they now go before."""
+        cycles = (self._work(other, solves) for other in self._costs if other.grade in MULTIGRID and self._fits(other))
+        leads = (CLEAR_GAIN * work - self._work(plan.candidate, solves) for work in cycles)
+        lead = min((lead for lead in leads if lead > 0), default=inf)
+        return self._costs[plan.candidate].guessed_flops + lead / of_flop(plan.single)
 
     def _shortage(self) -> str | None:
         """Return why no exact factors are a candidate, if that is for want of memory."""

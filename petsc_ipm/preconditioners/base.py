@@ -91,6 +91,7 @@ class Preconditioner(ABC):
     grade: ClassVar[Grade]
     inner: InnerSolver | None = None  # which -ksp_view shows, and whose iterations are counted
     most_bytes = inf  # that `build` may take; finite only if its estimate leaves a doubt
+    most_flops = inf  # that its factors are worth; the same
     is_spatial = False  # whether the system is known to be large, and of three dimensions
     error = inf  # of its inner solver, if `build` has measured it
     rebuild_steps = 0.0  # what `build` costs, in steps, if it is dear enough to serve later operators too

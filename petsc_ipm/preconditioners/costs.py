@@ -47,6 +47,7 @@ class Cost(NamedTuple):
     iterations: float = 0.0  # in a solve
     bytes: float = 0.0
     least_bytes: float = 0.0  # with less it cannot fit; up to `UNSURE` times `bytes`, only its set-up can tell
+    guessed_flops: float = inf  # of its factors, if nothing but a graph has shown them
 
     def of(self, solves: float, lagged: float = 0) -> float:
         """Return the work of a set-up that serves so many solves, of which some are for later operators."""
@@ -64,10 +65,15 @@ def dissection(sizes: Sizes, graph: Graph) -> tuple[float, float]:
     return triangles * flops, triangles * fill
 
 
+def of_flop(single: bool) -> float:
+    """Return the cost of one in a factorisation."""
+    return (0.5 if single else 1) * WORDS * DENSE_FLOP
+
+
 def of_factors(sizes: Sizes, graph: Graph, is_equilibrated: bool, single: bool = False) -> Cost:
     """Return the cost of steps on the factors of a matrix."""
     (flops, fill), width = dissection(sizes, graph), 0.5 if single else 1
-    dense = width * WORDS * DENSE_FLOP * flops
+    dense = of_flop(single) * flops
     set_up = min(UNDISSECTED * dense, dense + DISSECTION_ROW * graph.rows)
     set_up += (DEGREE_ROW + REBUILD_STEPS * STEP_ROW) * graph.rows
     set_up += (READING + ASSEMBLY * sizes.is_of_mesh) * graph.entries * is_equilibrated
@@ -75,7 +81,8 @@ def of_factors(sizes: Sizes, graph: Graph, is_equilibrated: bool, single: bool =
     steps = SINGLE_STEPS if single else DOUBLE_STEPS
     matrix, factors = graph.entries * (EQUILIBRATION_BYTES if is_equilibrated else ASSEMBLY_BYTES), FACTOR_BYTES * fill
     matrix, factors = WORDS * matrix, WORDS * width * factors
-    return Cost(set_up, step, steps, matrix + factors, matrix + factors * sizes.is_of_mesh / UNSURE)
+    least = matrix + factors * sizes.is_of_mesh / UNSURE
+    return Cost(set_up, step, steps, matrix + factors, least, flops if sizes.is_guess else inf)
 
 
 def of_rebuild(rows: float, flops: float, fill: float) -> float:

@@ -118,7 +118,7 @@ class Factored(Stepping):
         try:
             with PETSc.Log.Event("IPMFactor"):
                 threshold = STABLE if self._pivots else self.least_pivot
-                inner.factor(self._symmetric, kernel, threshold, self._scaling(), self.most_bytes)
+                inner.factor(self._symmetric, kernel, threshold, self._scaling(), self.most_bytes, self.most_flops)
             with PETSc.Log.Event("IPMVerify"):
                 self.error = self._test()
         except ZeroPivot:

@@ -34,6 +34,7 @@ _ZERO_PIVOTS = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedRe
 _OUT_OF_MEMORY = PETSc.PC.FailedReason.FACTOR_OUTMEMORY
 NULL_PIVOT, HELD_PIVOT = 1e-13, 1e150  # a pivot that rounding explains, and the one that replaces it
 STABLE = 0.01  # MUMPS's own threshold for a pivot
+DISSECTION_GAIN = 0.7  # nested dissection's flops and entries over AMF's, in 3D at the sizes where multigrid is close
 USUAL_FILL = 5  # of factors over their matrix, for a package that does not tell
 
 
@@ -43,6 +44,12 @@ class Analysis(NamedTuple):
     flops: float
     entries: float
     bytes: float
+    triangles: int
+
+    @property
+    def dissected(self) -> tuple[float, float]:
+        """About the flops and the entries of one triangle under nested dissection, if these are minimum degree's."""
+        return DISSECTION_GAIN * self.flops / self.triangles, DISSECTION_GAIN * self.entries / self.triangles
 
 
 def _count(info: int) -> float:
@@ -51,6 +58,13 @@ def _count(info: int) -> float:
 
 class ZeroPivot(SolveFailure):
     """A factorisation that failed on the values of its matrix, and not for want of memory or the like."""
+
+
+class Underestimated(Exception):
+    """Raised on every rank if the analysis finds more flops than the factors are worth."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis = analysis
 
 
 class Factorisation(InnerSolver):
@@ -99,19 +113,19 @@ class Factorisation(InnerSolver):
 
     def analyse(self) -> Analysis:
         """Return what MUMPS's analysis expects of the factors. A later factorisation does not repeat it."""
-        name, orders = ("MatLUFactorSymbolic", 2) if self.method == "lu" else ("MatCholeskyFactorSymbolic", 1)
+        name, triangles = ("MatLUFactorSymbolic", 2) if self.method == "lu" else ("MatCholeskyFactorSymbolic", 1)
         with self._factors() as factors:
             factors.setOptionsPrefix(self.options.prefix)
-            call(name, factors.handle, self.matrix.handle, *[None] * orders, None)
+            call(name, factors.handle, self.matrix.handle, *[None] * triangles, None)
             flops = factors.getMumpsRinfog(_EXPECTED_FLOPS)
         if (error := self._info(_ERROR)) in _NO_MEMORY:
             self._renew()
             seen = f"MUMPS ran out of memory in its analysis (error {error})."
             raise SolveFailure(PC_FAILED, seen, Trouble.NO_MEMORY)
-        return Analysis(flops, _count(self._info(_EXPECTED_ENTRIES)), 1e6 * self._info(_EXPECTED_MEGABYTES))
+        return Analysis(flops, _count(self._info(_EXPECTED_ENTRIES)), 1e6 * self._info(_EXPECTED_MEGABYTES), triangles)
 
-    def _plan(self, threshold: float | None, most_bytes: float) -> None:
-        """Settle MUMPS's pivoting and ordering, and fail unless it expects the factors to fit in so many bytes."""
+    def _plan(self, threshold: float | None, most_bytes: float, most_flops: float = inf) -> None:
+        """Settle MUMPS's pivoting and ordering, and raise unless it expects the factors to keep within both bounds."""
         given = PETSc.Options(self.options.prefix).hasName
         if threshold is None:
             thresholds = {_NULL_PIVOT_THRESHOLD: self.null_pivot, _NULL_PIVOT_VALUE: HELD_PIVOT}
@@ -122,11 +136,13 @@ class Factorisation(InnerSolver):
             plain = _AS_IT_IS | (_BY_BLOCKS if (self.method, self.ordering.name) == ("cholesky", "AMF") else {})
             scaling = {_SCALING: 7} if threshold == STABLE or self.scales_itself else {}
             self._tune(({} if threshold == STABLE else plain) | scaling, {_PIVOT_THRESHOLD: threshold})
-        if self.ordering.most_flops == most_bytes == inf:
+        if self.ordering.most_flops == most_bytes == most_flops == inf:
             return None
         if most_bytes < inf and not (self._has_factors or has_room_to_analyse(self.matrix)):
             raise SolveFailure(PC_FAILED, "Too little memory is at hand for MUMPS's analysis.", Trouble.NO_MEMORY)
         found = self.analyse()
+        if DISSECTION_GAIN * found.flops > most_flops:
+            raise Underestimated(found)
         would_dissect = found.flops > self.ordering.most_flops and not given(f"mat_mumps_icntl_{_ORDERING}")
         if would_dissect and has_room_to_analyse(self.matrix):
             self.ordering = Ordering("PORD", f"minimum degree leaves {found.flops:.0e} flops")
@@ -145,6 +161,7 @@ class Factorisation(InnerSolver):
         threshold: float | None,
         scaling: Array | None = None,
         most_bytes: float = inf,
+        most_flops: float = inf,
     ) -> None:
         """Factor the matrix for the values that it has just been given, after scaling its rows and columns.
 
@@ -160,7 +177,7 @@ class Factorisation(InnerSolver):
         for _ in range(WORKSPACE_TRIES):
             with self.context(), overridden(prefix, self._settings):
                 if self.options.by_mumps:
-                    self._plan(threshold, most_bytes)
+                    self._plan(threshold, most_bytes, most_flops)
                 reason = self._attempt()
             self._has_factors = not anywhere(self._comm, reason)
             if self._has_factors:

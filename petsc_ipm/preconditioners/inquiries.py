@@ -14,8 +14,6 @@ from petsc_ipm.options import InnerOptions, overridden
 from petsc_ipm.preconditioners.factorisation import Factorisation
 from petsc_ipm.preconditioners.ordering import has_room_to_analyse, ordering
 
-DISSECTION_GAIN = 0.7  # nested dissection's flops and entries over AMF's, in 3D at the sizes where multigrid is close
-
 
 def analysed(K: PETSc.Mat) -> tuple[float, float] | None:
     """Return the flops and the entries of one triangular factor from an ordering that costs little, if that fits."""
@@ -26,12 +24,11 @@ def analysed(K: PETSc.Mat) -> tuple[float, float] | None:
         # PETSc refuses Cholesky's method for a matrix that the user has called Hermitian.
         solver = Factorisation(K, InnerOptions(prefix), "lu" if IS_COMPLEX else "cholesky", ordering(K))
         try:
-            found, share = solver.analyse(), DISSECTION_GAIN / (2 if solver.method == "lu" else 1)
+            return solver.analyse().dissected
         except SolveFailure:
             return None
         finally:
             solver.destroy()
-    return share * found.flops, share * found.entries
 
 
 @cache

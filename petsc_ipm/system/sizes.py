@@ -44,6 +44,11 @@ class Sizes(NamedTuple):
     analysis: tuple[float, float] | None = None  # the flops and the entries of a triangular factor, by MUMPS
     is_native: bool = False  # whether PETSc itself would do a factorisation
 
+    @property
+    def is_guess(self) -> bool:
+        """Whether only a graph tells of the factors. It may misjudge them tenfold in space, as in a slab or a pipe."""
+        return not (self.is_of_mesh or self.analysis)
+
 
 def of_forms(forms: Discretisation, fields: Fields, has_penalty_form: bool, comm: MPI.Comm) -> Sizes:
     """Return the sizes of a mixed form with these multiplier fields."""

@@ -101,6 +101,19 @@ def test_defaults_take_it_for_a_cavity_in_space_whose_steps_hardly_grow_with_the
 
 
 @pytest.mark.parallel([1, 3])
+def test_analysis_shows_that_it_is_cheaper_for_a_slab_whose_graph_grows_as_a_planes():
+    mesh = BoxMesh(48, 48, 8, 6, 6, 1)
+    W = VectorFunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "CG", 1)
+    problem = stokes(W, bcs=[DirichletBC(W.sub(0), 0, 5)])
+    stabilisation = Constant(1e-3) * inner(grad(TrialFunctions(W)[1]), grad(TestFunctions(W)[1])) * dx
+    K, before = assemble(problem.a - stabilisation, bcs=problem.bcs).petscmat, events("MatCholFctrNum")
+    solver, b = Solver(K.duplicate(copy=True)), whole(K.getRowSum().array_r)
+    assert relative(solver(b), np.ones(len(b))) < 1e-7 and steps_of(solver) <= 45
+    assert not solver.plugin._controller._ranking.is_spatial
+    assert events("MatCholFctrNum") - before == 1  # of the coarsest level
+
+
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("zeros", ["kept", "dropped"])
 @pytest.mark.parametrize("order", ["as assembled", "by component", "pressure first", "shuffled"])
 def test_bare_matrix_in_any_order(order, zeros):
