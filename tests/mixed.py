@@ -22,6 +22,16 @@ def taylor_hood(mesh):
     return VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
 
 
+def mini(mesh, enrich=EnrichedElement):
+    cell = mesh.ufl_cell()
+    element = enrich(FiniteElement("CG", cell, 1), FiniteElement("Bubble", cell, mesh.topological_dimension + 1))
+    return VectorFunctionSpace(mesh, element) * FunctionSpace(mesh, "CG", 1)
+
+
+def crouzeix_raviart(mesh):
+    return VectorFunctionSpace(mesh, "CR", 1) * FunctionSpace(mesh, "DG", 0)
+
+
 @cache  # Firedrake generates the grid transfers anew for each hierarchy
 def refined(levels, dimension=2):
     """The finest mesh of a hierarchy, with the overlap that vertex patches need. Tests share it: do not move it."""

@@ -22,11 +22,13 @@ STEP_ROW, SOLVE_ENTRY, RESIDUAL = 550, 0.7, 4  # in a step: for a row, and an en
 REBUILD_STEPS = 8  # assembly, reading, the small fronts and the test of the factors take this many, at any size
 DOUBLE_STEPS, SINGLE_STEPS, LAGGED_STEPS = 3, 6, 12
 CYCLE_ENTRY, WIDE_CYCLE_ENTRY, CYCLE_ROW = 3, 8, 100  # in a cycle: for each entry of its matrix, and each row
+# That includes a row of P1 for so many entries, as under P2. Each further row adds to the cycle and to GAMG's set-up.
+ENTRIES_OVER_LINEAR, LINEAR_ROW, LINEAR_SET_UP = {2: 95, 3: 630}, {2: 450, 3: 800}, {2: 1.2e4, 3: 5.5e4}
 SMALL_SHARE = 0.07  # of the unknowns: where P1 has fewer, as from degree three, it leaves more to the smoother
 CONVECTION = 2.5  # the factor on the count of cycles where A is not symmetric
 AGGREGATION = 400  # for each entry of the matrix, in the set-up of algebraic multigrid
-# The monolithic cycle, for each entry of K: its set-up, and a step, in which the coarser levels weigh more in a plane.
-LEVELS, MONOLITHIC_ENTRY = 130, {2: 5.5, 3: 2.2}
+LEVELS_ENTRY, LEVELS_ROW = 90, 4000  # in the monolithic cycle's set-up: for each entry of K, and each row
+MONOLITHIC_ENTRY = {2: 5.5, 3: 2.2}  # in its step, in which the coarser levels weigh more in a plane
 MONOLITHIC_CYCLES, HIGH_DEGREE_CYCLES = 32, 80
 MONOLITHIC_REBUILD = 25  # steps, for the reading of K, its ILU and the coarser levels
 MORE_KERNELS = 3e8  # for multigrid to load, whatever the size
@@ -99,10 +101,17 @@ def of_cycles(sizes: Sizes, graph: Graph, cycles: float, is_algebraic: bool = Fa
     return Cost(set_up, cycle, cycles * (1 if sizes.symmetric else CONVECTION), memory, memory)
 
 
+def of_linear_cycle(sizes: Sizes, cycles: float) -> Cost:
+    """Return the cost of the cycle on A through P1, a level that takes most of the work for elements of low order."""
+    cost, d = of_cycles(sizes, sizes.primal, cycles), max(sizes.dimension, 2)
+    rows = max(sizes.linear_rows - sizes.primal.entries / ENTRIES_OVER_LINEAR[d], 0)
+    return cost._replace(set_up=cost.set_up + LINEAR_SET_UP[d] * rows, iteration=cost.iteration + LINEAR_ROW[d] * rows)
+
+
 def of_monolithic(sizes: Sizes) -> Cost:
     """Return the cost of the monolithic cycle, which convection hardly changes."""
     (rows, entries), d = sizes.whole, max(sizes.dimension, 2)
-    set_up = (READING + ASSEMBLY * sizes.is_of_mesh + LEVELS) * entries
+    set_up = (READING + ASSEMBLY * sizes.is_of_mesh + LEVELS_ENTRY) * entries + LEVELS_ROW * rows
     memory = WORDS * (MONOLITHIC_BYTES[d] + ASSEMBLY_BYTES * sizes.is_of_mesh) * entries
     is_high = sizes.is_of_mesh and sizes.linear_rows < SMALL_SHARE * rows
     cycles = HIGH_DEGREE_CYCLES if is_high else MONOLITHIC_CYCLES

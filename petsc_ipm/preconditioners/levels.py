@@ -163,11 +163,19 @@ class Level:
         if self._pattern:
             for part in self._smoother, self.subdomain, self._image:
                 part.destroy()
+        self._release_coarser()
+        self._pattern = None
+
+    def _release_coarser(self) -> None:
         if self._coarser:
             self._coarser.release()
             if hasattr(self, "_solver"):  # Its KSP must let go of that level now: one freed in a clean-up leaks.
                 self._solver.destroy()
-        self._pattern = None
+
+    def drop_coarser(self) -> None:
+        """Have the next set-up factor the coarser matrix, and keep all else."""
+        self._release_coarser()
+        self._coarser = self._coarse = None
 
 
 class CycleSolver(InnerSolver):

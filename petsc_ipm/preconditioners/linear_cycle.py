@@ -32,7 +32,7 @@ class LinearCycle(Triangular):
 
     @classmethod
     def estimate(cls, sizes: Sizes, plan: Plan) -> costs.Cost:
-        return costs.of_cycles(sizes, sizes.primal, WEIGHTED_CYCLES if sizes.is_weighted else CYCLES)
+        return costs.of_linear_cycle(sizes, WEIGHTED_CYCLES if sizes.is_weighted else CYCLES)
 
     @classmethod
     def read(cls, source: Source) -> BlockSystem:

@@ -7,11 +7,11 @@ from petsc4py import PETSc
 
 from petsc_ipm.errors import NO_AGGREGATES
 from petsc_ipm.linalg import matrices
-from petsc_ipm.linalg.arrays import Array, Indices, Mask, MatAction, anywhere, norm, probe
+from petsc_ipm.linalg.arrays import Array, Indices, Mask, MatAction, anywhere, largest, norm, probe
 from petsc_ipm.preconditioners import costs
 from petsc_ipm.preconditioners.base import Grade, Plan, Preconditioner, Traits
 from petsc_ipm.preconditioners.levels import CycleSolver, Level, Values, is_meant_for_another
-from petsc_ipm.preconditioners.transfers import redistributed, transfers
+from petsc_ipm.preconditioners.transfers import redistributed, transfers, without_bubbles
 from petsc_ipm.system.algebraic import AlgebraicSystem
 from petsc_ipm.system.components import find_components
 from petsc_ipm.system.interface import Unsuitable
@@ -19,10 +19,17 @@ from petsc_ipm.system.rows import is_pressure
 from petsc_ipm.system.saddle import System
 from petsc_ipm.system.sizes import Sizes
 from petsc_ipm.system.source import Source
-from petsc_ipm.system.vertices import find_vertices
+from petsc_ipm.system.vertices import FACET_CELLS, find_vertices
 
 # That a change of the operator may add to a cycle's, in a smooth field. Twice as much can nearly double the steps.
 LARGEST_ERROR = 0.1
+
+
+def _lacks_vertices(source: Source) -> bool:
+    """Return whether the cells show that, which spares an assembly of K."""
+    if not (source.blocks and source.blocks.linear_space):
+        return False
+    return largest(source.comm, np.bincount(source.blocks.cells.nodes.ravel())) <= FACET_CELLS
 
 
 class Monolithic(Preconditioner):
@@ -43,7 +50,7 @@ class Monolithic(Preconditioner):
         if source.is_supplied or is_steered or is_meant_for_another(source.inner):
             return []
         if source.forms:
-            return [Plan(cls)] * any(field.block_size > 1 for field in entries.fields)
+            return [Plan(cls)] * (any(field.block_size > 1 for field in entries.fields) and not _lacks_vertices(source))
         return [Plan(cls)] * is_pressure(entries.matrix(), entries.is_multiplier)
 
     @classmethod
@@ -61,10 +68,12 @@ class Monolithic(Preconditioner):
         system, is_multiplier = self.system, self.system.scaled.is_multiplier
         with PETSc.Log.Event("IPMAssemble"):
             K, is_free = self._with_diagonal(system.matrix()), system.join(~system.weights.fixed, 1) > 0
-            is_amiss = self._has_aggregates and self.plan.has(NO_AGGREGATES)
-            if not self._level or is_amiss or anywhere(system.comm, self._kinds != is_free + 2 * is_multiplier):
+            if not self._level or anywhere(system.comm, self._kinds != is_free + 2 * is_multiplier):
                 self.destroy()
                 self._kinds, self._level = is_free + 2 * is_multiplier, self._lay_out(K, is_free)
+            if self._has_aggregates and self.plan.has(NO_AGGREGATES):
+                self._has_aggregates = False
+                self._level.drop_coarser()
         with PETSc.Log.Event("IPMFactor"):
             is_singular = bool(system.kernel) or system.null_constant(False) is not None
             rows, columns, sizes = system.row_scale, np.ones(len(is_free)), system.constraint.units**-2
@@ -116,7 +125,7 @@ class Monolithic(Preconditioner):
         """Find all that does not depend on the operator's values."""
         components = find_components(self.system, K)
         vertices, subdomain = redistributed(find_vertices(K, components))
-        found = transfers(vertices, components.labels, is_free)[: 1 if self.plan.has(NO_AGGREGATES) else None]
+        found = transfers(without_bubbles(K, vertices, components.labels, is_free), components.labels, is_free)
         self._has_aggregates = vertices.is_coarser and len(found) > 1
         rows = ", ".join(str(transfer.interpolation.getSize()[1]) for transfer in found)
         seen = f"the matrix shows {components.width - 1} primal components and {vertices.graph.getSize()[0]} vertices"

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from petsc_ipm.linalg import matrices, slices
-from petsc_ipm.linalg.arrays import Indices, Mask, largest, sums
+from petsc_ipm.linalg.arrays import Indices, Mask, MatAction, anywhere, inverse, largest, sums
 from petsc_ipm.linalg.blocked import Nodes
 from petsc_ipm.options import overridden
 from petsc_ipm.system.vertices import OWN, Vertices, has_own
@@ -16,6 +16,7 @@ from petsc_ipm.system.vertices import OWN, Vertices, has_own
 COARSEST = 4000  # rows: so few are factored in the time of a few cycles
 LEAST_COARSENING = 2  # each level is visited at least twice as often as the last
 SCATTERED = 0.25  # with more of the parents on other ranks, the rows were not distributed with the mesh in mind
+IDLE = 0.1  # a bubble that takes less of its vertices' value has none of it; one vertex alone would give a quarter
 AGGREGATION = {  # GAMG's plain aggregates of one vertex and its neighbours, and none of its solvers
     "pc_type": "gamg",
     "pc_gamg_agg_nsmooths": 0,
@@ -84,6 +85,21 @@ def redistributed(vertices: Vertices) -> tuple[Vertices, PETSc.IS | None]:
     subdomain = matrices.listing(np.sort(owners.buildTwoSided().getIndices()))
     owned.sort()
     return Vertices(slices.columns(weights, owned), graph.createSubMatrix(owned, owned), vertices.is_coarser), subdomain
+
+
+def without_bubbles(K: PETSc.Mat, vertices: Vertices, labels: Indices, is_free: Mask) -> Vertices:
+    """Return them with no weight for a bubble that is no part of a linear function, as in MINI's hierarchical basis.
+
+    In its own component, a bubble meets only vertices. In a nodal basis, it balances its row by taking their value.
+    """
+    comm, weights, diagonal = K.comm.tompi4py(), slices.of(vertices.weights), matrices.diagonal(K)
+    apply, sits, is_idle = MatAction(K), slices.strongest(weights)[1] > OWN, np.zeros(len(labels), dtype=bool)
+    for label in range(int(largest(comm, labels))):
+        between = (labels == label) & is_free & ~sits
+        if anywhere(comm, is_bubble := between & (apply(1.0 * between) == diagonal)):
+            is_idle |= is_bubble & ((-apply(1.0 * ((labels == label) & sits)) * inverse(diagonal)).real < IDLE)
+    weights = slices.whole(slices.scaled(weights, ~is_idle), vertices.graph.getLocalSize()[1], comm)
+    return vertices._replace(weights=weights)
 
 
 def transfers(vertices: Vertices, labels: Indices, is_free: Mask) -> list[Transfer]:

@@ -14,7 +14,7 @@ from petsc_ipm.system.clusters import clustered
 from petsc_ipm.system.fields import Field
 from petsc_ipm.system.interface import Unsuitable
 from petsc_ipm.system.rows import balanced
-from petsc_ipm.system.vertices import Components
+from petsc_ipm.system.vertices import FACET_CELLS, Components
 
 # Of the multipliers that exert no net force, the share that must exert none on any one component. The rest are next to
 # two walls, where the forces on two components may cancel.
@@ -25,6 +25,8 @@ NEARLY_ALL = 0.9  # of a velocity's rows meet the constraint
 def find_components(system: AlgebraicSystem, K: PETSc.Mat) -> Components:
     """Take those of the fields or of a usual numbering if the pressure's forces bear them out, or else search."""
     comm, u, Bt, is_free = system.comm, system.u, system.constraint.upper, ~system.weights.fixed
+    if rowwise.longest(Bt.mat) <= FACET_CELLS:
+        raise Unsuitable
     meets_B = is_free & (rowwise.lengths(Bt.mat) > 0)
 
     def force(x: Array) -> Array:

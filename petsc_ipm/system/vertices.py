@@ -18,6 +18,7 @@ NEARLY_ALL = 0.8  # of the most neighbours that any candidate meets; a parent's 
 OWN = 0.8  # an unknown with more weight on one parent sits on that vertex
 # The share of the vertices that must have a node of u for the search to end, and at all. Those on a wall may have none.
 MOST_VERTICES, FEW_VERTICES = 0.5, 0.1
+FACET_CELLS = 2  # a velocity with no unknown in more cells, as Crouzeix and Raviart's, shows no vertices
 NO_COARSER = 0.9  # linear functions with this share of the unknowns are the system's own
 
 

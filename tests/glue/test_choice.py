@@ -9,7 +9,7 @@ import cylinder_3d
 import pytest
 from dense import attempts_of, plugin_of, view_of, warns
 from firedrake import *
-from mixed import Mixed, field_on, random_function, scott_vogelius, stokes, taylor_hood
+from mixed import Mixed, field_on, mini, random_function, scott_vogelius, stokes, taylor_hood
 
 import petscrc
 from petsc_ipm.preconditioners.factorisation import Factorisation
@@ -152,6 +152,17 @@ def test_stiff_layer_in_a_plane_is_not_tried_on_multigrid(contrast, choice):
     nu.interpolate(conditional(y + x / 7 > 0.7, Constant(contrast), 1))
     problem = stokes(W, nu, bcs=[DirichletBC(W.sub(0), 0, (1, 2, 3))])
     assert attempts_of(problem.solve()) == [(choice, None)]
+
+
+@pytest.mark.parametrize(
+    ("space", "choice"),
+    [
+        (lambda: mini(UnitSquareMesh(130, 130)), "the shifted system"),
+        (lambda: mini(UnitCubeMesh(13, 13, 13)), MONOLITHIC),
+    ],
+)
+def test_low_order_is_not_given_to_the_cycle_whose_level_of_p1_would_take_most_of_the_work(space, choice):
+    assert attempts_of(stokes(space()).solve()) == [(choice, None)]
 
 
 def test_analysis_by_blocks_halves_the_flops_on_a_regular_mesh():

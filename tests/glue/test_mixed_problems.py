@@ -5,7 +5,7 @@ import pytest
 from dense import PC, relative, view_of, warns
 from firedrake import *
 from firedrake.formmanipulation import ExtractSubBlock
-from mixed import Mixed, darcy, random_function, scott_vogelius, stokes, vector
+from mixed import Mixed, darcy, mini, random_function, scott_vogelius, stokes, vector
 from ufl.algorithms import expand_derivatives
 
 from firedrake_glue.coupling import couplings
@@ -20,13 +20,6 @@ def square(**keywords):
 
 def pair(mesh, velocity, pressure):
     return VectorFunctionSpace(mesh, *velocity) * FunctionSpace(mesh, *pressure)
-
-
-def mini():
-    mesh = square()
-    element = FiniteElement("CG", triangle, 1) + FiniteElement("Bubble", triangle, 3)
-    W = FunctionSpace(mesh, VectorElement(element)) * FunctionSpace(mesh, "CG", 1)
-    return stokes(W)
 
 
 def flux_and_potential(mesh, flux, potential):
@@ -177,7 +170,7 @@ CASES = {
     "physically mapped": (lambda: flux_and_potential(square(), ("MTW", 1), ("DG", 0)), FORM),
     "taylor-hood": (lambda: stokes(pair(square(), ("CG", 2), ("CG", 1))), ALGEBRAIC),
     "P2-P0": (lambda: stokes(pair(square(), ("CG", 2), ("DG", 0))), ALGEBRAIC),
-    "mini": (mini, ALGEBRAIC),
+    "mini": (lambda: stokes(mini(square())), ALGEBRAIC),
     "RT": (lambda: flux_and_potential(square(), ("RT", 2), ("DG", 1)), FORM),
     "quadrilaterals": (lambda: flux_and_potential(square(quadrilateral=True), ("RTCF", 2), ("DQ", 1)), FORM),
     "one periodic layer, whose cells hold an unknown twice": (

@@ -13,7 +13,19 @@ from dense import PC, Solver, attempts_of, plugin_of, relative, view_of, warns, 
 from firedrake import *
 from firedrake.petsc import PETSc
 from heap import allocated
-from mixed import Mixed, field_on, navier_stokes, random_function, scott_vogelius, stokes, swirl, taylor_hood, vector
+from mixed import (
+    Mixed,
+    crouzeix_raviart,
+    field_on,
+    mini,
+    navier_stokes,
+    random_function,
+    scott_vogelius,
+    stokes,
+    swirl,
+    taylor_hood,
+    vector,
+)
 from programs import number, run
 
 import petscrc
@@ -192,6 +204,11 @@ def equal_orders():
     return problem
 
 
+def with_bubbles(enrich):
+    W = mini(mesh := UnitSquareMesh(30, 30), enrich)
+    return stokes(W, 2 / 300, wind=swirl(taylor_hood(mesh), 1 / np.pi), bcs=[DirichletBC(W.sub(0), 0, (1, 3, 4))])
+
+
 def heated():
     mesh = UnitSquareMesh(14, 14)
     W = taylor_hood(mesh) * (S := FunctionSpace(mesh, "CG", 2))
@@ -206,6 +223,8 @@ PAIRS = {  # each with the most steps
     "P3-P2": (lambda: with_pressure("CG", 2, 3), 80),
     "Q2-Q1": (lambda: with_pressure("CG", 1, 2, quadrilateral=True), 45),
     "P2-P0": (lambda: with_pressure("DG", 0, 2), 50),
+    "MINI": (lambda: with_bubbles(EnrichedElement), 30),
+    "MINI in a nodal basis": (lambda: with_bubbles(NodalEnrichedElement), 30),
     "SUPG and PSPG": (equal_orders, 70),
     "temperature": (heated, 40),
 }
@@ -248,7 +267,7 @@ def inclusions():
 
 @pytest.mark.parallel([1, 3])
 def test_stiff_inclusions_get_factors_of_the_second_level_for_good(dear_factors, monkeypatch):
-    monkeypatch.setattr("petsc_ipm.preconditioners.costs.DENSE_FLOP", 0.7)
+    monkeypatch.setattr("petsc_ipm.preconditioners.costs.DENSE_FLOP", 1)
     solver = bare(K := inclusions().copy(), {"pc_ipm_inner": "auto"})
     assert attempts_of(solver.plugin) == [(MONOLITHIC, "broken"), (TWO_LEVELS, None)] and solver.plugin.iterations <= 70
     is_free = ~np.isin(K.diagonal(), (0, 1))
@@ -381,3 +400,14 @@ def test_matrix_whose_unknowns_are_no_nodal_values_goes_to_another_cycle():
     units = sparse.diags(1 + np.sin(np.arange(K.shape[0]) ** 2.0) / 10)
     solver = bare(units @ K @ units)
     assert attempts_of(solver.plugin) == [("algebraic multigrid on A", None)]
+
+
+@pytest.mark.parallel([1, 3])
+def test_velocity_with_no_node_on_a_vertex_goes_to_another_cycle_and_its_forms_are_not_assembled_for_that():
+    W = crouzeix_raviart(UnitCubeMesh(4, 4, 4))
+    problem = stokes(W, wind=Constant((1, 2, 3)), bcs=[DirichletBC(W.sub(0), 0, (1, 3, 4, 5, 6))])
+    (u, _), (v, _) = TrialFunctions(W), TestFunctions(W)
+    problem.a += inner(grad(u), grad(v)) * dx  # The element has no Korn inequality.
+    assert attempts_of(bare(entries(problem)).plugin) == [("algebraic multigrid on A", None)]
+    assert attempts_of(plugin := problem.solve(ITERATIVE)) == [("multigrid on A through P1", None)]
+    assert not plugin._controller._ranking._unsuitable
