@@ -8,7 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from petsc_ipm.linalg import rowwise
-from petsc_ipm.linalg.arrays import Array, Indices, Mask, anywhere, count, first_row, largest
+from petsc_ipm.linalg.arrays import Array, Indices, Mask, anywhere, count, first_row, largest, probe
 from petsc_ipm.system.algebraic import AlgebraicSystem
 from petsc_ipm.system.clusters import clustered
 from petsc_ipm.system.fields import Field
@@ -16,9 +16,7 @@ from petsc_ipm.system.interface import Unsuitable
 from petsc_ipm.system.rows import balanced
 from petsc_ipm.system.vertices import FACET_CELLS, Components
 
-# Of the multipliers that exert no net force, the share that must exert none on any one component. The rest are next to
-# two walls, where the forces on two components may cancel.
-AGREEING = 0.2
+AGREEING = 0.2  # of the multipliers that exert no net force: next to two walls, the forces on two components may cancel
 NEARLY_ALL = 0.9  # of a velocity's rows meet the constraint
 
 
@@ -37,15 +35,17 @@ def find_components(system: AlgebraicSystem, K: PETSc.Mat) -> Components:
         return [rows for rows in components if 2 * count(comm, rows & meets_B) > count(comm, rows & is_free)]
 
     def agreement(labels: Indices) -> int:
-        """Count the multipliers that exert no net force on any component."""
-        agreeing = [balanced(comm, force, rows) for rows in velocities(labels)]
-        return count(comm, np.all(agreeing, axis=0)) if agreeing[1:] else 0
+        """Count the multipliers that act on all components, and on some with no net force, as along a wall."""
+        if not (moving := velocities(labels))[1:]:
+            return 0
+        acts = np.all([force(rows * probe(comm, len(rows), 40)) != 0 for rows in moving], axis=0)
+        return count(comm, acts & np.any([balanced(comm, force, rows) for rows in moving], axis=0))
 
     fields = [field._replace(rows=field.rows[u]) for field in system.entries.fields]
     labels = max(_usual_numberings(comm, fields, is_free, meets_B), key=agreement)
-    if not (inside := count(comm, balanced(comm, force, is_free))):
-        raise Unsuitable
-    if agreement(labels) < AGREEING * inside:
+    if agreement(labels) <= AGREEING * (inside := count(comm, balanced(comm, force, is_free))):
+        if not inside:
+            raise Unsuitable
         labels = np.full(len(is_free), -1)
         labels[is_free] = clustered(K, system.join(is_free, 0) > 0, system.scaled.is_multiplier)
     if not (moving := velocities(labels)):
