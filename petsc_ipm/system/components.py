@@ -35,11 +35,11 @@ def find_components(system: AlgebraicSystem, K: PETSc.Mat) -> Components:
         return [rows for rows in components if 2 * count(comm, rows & meets_B) > count(comm, rows & is_free)]
 
     def agreement(labels: Indices) -> int:
-        """Count the multipliers that act on all components, and on some with no net force, as along a wall."""
+        """Count the multipliers that act on all components, and on two with no net force. One may be chance."""
         if not (moving := velocities(labels))[1:]:
             return 0
         acts = np.all([force(rows * probe(comm, len(rows), 40)) != 0 for rows in moving], axis=0)
-        return count(comm, acts & np.any([balanced(comm, force, rows) for rows in moving], axis=0))
+        return count(comm, acts & (np.sum([balanced(comm, force, rows) for rows in moving], axis=0) > 1))
 
     fields = [field._replace(rows=field.rows[u]) for field in system.entries.fields]
     labels = max(_usual_numberings(comm, fields, is_free, meets_B), key=agreement)

@@ -151,6 +151,14 @@ def test_steps_depend_on_neither_the_mesh_nor_a_transpose_nor_the_signs():
         assert steps_of(bare(K, transposed=transposed)) <= 1.25 * usual
 
 
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("cells", [(12, 4, 4), (8, 8, 3)])
+def test_usual_numbering_needs_no_search_where_hardly_a_pressure_is_clear_of_the_walls(cells, monkeypatch):
+    monkeypatch.delattr("petsc_ipm.system.components.clustered")
+    W = taylor_hood(BoxMesh(*cells, *cells))
+    assert steps_of(bare(entries(stokes(W, bcs=[DirichletBC(W.sub(0), 0, (1, 3, 4, 5, 6))])))) <= 35
+
+
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("is_alone", [False, True])
 def test_ranks_with_no_rows(is_alone):
