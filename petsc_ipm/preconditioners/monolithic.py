@@ -15,7 +15,6 @@ from petsc_ipm.preconditioners.transfers import redistributed, transfers, withou
 from petsc_ipm.system.algebraic import AlgebraicSystem
 from petsc_ipm.system.components import find_components
 from petsc_ipm.system.interface import Unsuitable
-from petsc_ipm.system.rows import is_pressure
 from petsc_ipm.system.saddle import System
 from petsc_ipm.system.sizes import Sizes
 from petsc_ipm.system.source import Source
@@ -51,7 +50,7 @@ class Monolithic(Preconditioner):
             return []
         if source.forms:
             return [Plan(cls)] * (any(field.block_size > 1 for field in entries.fields) and not _lacks_vertices(source))
-        return [Plan(cls)] * is_pressure(entries.matrix(), entries.is_multiplier)
+        return [Plan(cls)] * source.has_pressure
 
     @classmethod
     def estimate(cls, sizes: Sizes, plan: Plan) -> costs.Cost:

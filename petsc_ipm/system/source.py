@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -23,6 +23,7 @@ from petsc_ipm.system.fields import Field, how_to_name, known_fields, multiplier
 from petsc_ipm.system.forms import FormBlocks
 from petsc_ipm.system.interface import Assembled, Discretisation, Fields, Outline, Unsuitable
 from petsc_ipm.system.products import Products
+from petsc_ipm.system.rows import is_pressure
 from petsc_ipm.system.saddle import System
 from petsc_ipm.system.supplied import SuppliedSystem
 from petsc_ipm.system.variational import PenaltyForm, VariationalSystem
@@ -126,6 +127,11 @@ class Source:
     def blocks(self) -> FormBlocks | None:
         """Those of its forms, if they give them."""
         return self.entries.blocks()
+
+    @cached_property
+    def has_pressure(self) -> bool:
+        """Whether the entries show its multipliers to be one of finite elements."""
+        return is_pressure(self.entries.matrix(), self.entries.is_multiplier)
 
     def is_for(self, K: PETSc.Mat, second: PETSc.Mat) -> bool:
         """Return whether it is the source for these operators of a PC."""
