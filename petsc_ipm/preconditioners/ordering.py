@@ -11,6 +11,7 @@ from petsc_ipm.memory import memory_of_first_rank
 LARGE, FULL = 5000, 0.1  # rows, and a density: PORD aborts on a nearly full matrix, which a small one may be
 # The flops for each row from which PORD saves what it costs. Short rows have few twins to merge, which slows it.
 DISSECTION_FLOPS, SHORT_DISSECTION_FLOPS = 1e5, 2.5e5
+DISSECTION_ENTRY = 3000  # the same for each entry, which decides for long rows: the analysis is made twice
 SHORT_ROWS = 16  # entries
 DENSE_ROW = 10  # times the root of the rows, as in Amestoy, Davis and Duff's AMD: other orderings take quadratic time
 ANALYSIS_ENTRY, ANALYSIS_ROW = 40, 400  # bytes: twice what MUMPS's analysis takes with PORD
@@ -37,7 +38,7 @@ def ordering(matrix: PETSc.Mat) -> Ordering:
         longest = rowwise.longest(matrix)
         if longest > DENSE_ROW * max(rows**0.5, length):
             return Ordering("QAMD", f"one of the matrix's {rows} rows has {longest:.0f} entries")
-    price = SHORT_DISSECTION_FLOPS if length < SHORT_ROWS else DISSECTION_FLOPS
+    price = SHORT_DISSECTION_FLOPS if length < SHORT_ROWS else max(DISSECTION_FLOPS, DISSECTION_ENTRY * length)
     return Ordering("AMF", "nested dissection would cost more than it saves", price * rows)
 
 

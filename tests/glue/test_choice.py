@@ -165,6 +165,12 @@ def test_low_order_is_not_given_to_the_cycle_whose_level_of_p1_would_take_most_o
     assert attempts_of(stokes(space()).solve()) == [(choice, None)]
 
 
+def test_narrow_pipe_with_long_rows_is_not_ordered_twice():
+    W = taylor_hood(BoxMesh(30, 4, 4, 7.5, 1, 1))
+    pc = stokes(W).solve({"pc_ipm_inner": "direct"})._controller.held.current
+    assert pc.decisions["default ordering"].startswith("AMF") and pc.inner.size()[0] > 1e5 * W.dim()
+
+
 def test_analysis_by_blocks_halves_the_flops_on_a_regular_mesh():
     problem = stokes(taylor_hood(UnitSquareMesh(64, 64)))
     pc = problem.solve({"pc_ipm_inner": "direct"})._controller.held.current
