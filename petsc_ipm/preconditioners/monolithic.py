@@ -73,6 +73,7 @@ class Monolithic(Preconditioner):
             if self._has_aggregates and self.plan.has(NO_AGGREGATES):
                 self._has_aggregates = False
                 self._level.drop_coarser()
+                self.decide("coarser levels", "one, which is factored", "aggregates were too slow")
         with PETSc.Log.Event("IPMFactor"):
             is_singular = bool(system.kernel) or system.null_constant(False) is not None
             rows, columns, sizes = system.row_scale, np.ones(len(is_free)), system.constraint.units**-2
