@@ -162,12 +162,13 @@ def test_stiff_layer_in_a_plane_is_not_tried_on_multigrid(contrast, choice):
     ],
 )
 def test_low_order_is_not_given_to_the_cycle_whose_level_of_p1_would_take_most_of_the_work(space, choice):
-    assert attempts_of(stokes(space()).solve()) == [(choice, None)]
+    problem = stokes(space())
+    assert attempts_of(problem.solve()) == [(choice, None)]
 
 
 def test_narrow_pipe_with_long_rows_is_not_ordered_twice():
-    W = taylor_hood(BoxMesh(30, 4, 4, 7.5, 1, 1))
-    pc = stokes(W).solve({"pc_ipm_inner": "direct"})._controller.held.current
+    problem = stokes(W := taylor_hood(BoxMesh(30, 4, 4, 7.5, 1, 1)))
+    pc = problem.solve({"pc_ipm_inner": "direct"})._controller.held.current
     assert pc.decisions["default ordering"].startswith("AMF") and pc.inner.size()[0] > 1e5 * W.dim()
 
 

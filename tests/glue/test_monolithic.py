@@ -118,11 +118,11 @@ def test_analysis_shows_that_it_is_cheaper_for_a_slab_whose_graph_grows_as_a_pla
     W = VectorFunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "CG", 1)
     problem = stokes(W, bcs=[DirichletBC(W.sub(0), 0, 5)])
     stabilisation = Constant(1e-3) * inner(grad(TrialFunctions(W)[1]), grad(TestFunctions(W)[1])) * dx
-    K, before = assemble(problem.a - stabilisation, bcs=problem.bcs).petscmat, events("MatCholFctrNum")
+    K, before = assemble(problem.a - stabilisation, bcs=problem.bcs).petscmat, events("IPMVerify")
     solver, b = Solver(K.duplicate(copy=True)), whole(K.getRowSum().array_r)
     assert relative(solver(b), np.ones(len(b))) < 1e-7 and steps_of(solver) <= 45
     assert not solver.plugin._controller._ranking.is_spatial
-    assert events("MatCholFctrNum") - before == 1  # of the coarsest level
+    assert events("IPMVerify") == before  # which tests any factors of the whole system
 
 
 @pytest.mark.parallel([1, 3])
