@@ -15,7 +15,9 @@ from petsc_ipm.preconditioners.linear import Levels
 KRYLOV = {"ksp_type": "fgmres", "ksp_max_it": 500, "ksp_gmres_restart": 50}  # on a reduced system
 # Jacobi's counts do not depend on the ranks, and it needs only products, which one triangle can give.
 SMOOTHER = {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "jacobi"}
-SYMMETRIC_SMOOTHER = {"mg_levels_esteig_ksp_type": "cg"}  # GMRES would keep twenty vectors
+# GMRES estimates its eigenvalues, on as few vectors as its ten steps need. CG would take fewer still, but PETSc's can
+# fail on one rank alone if a level is indefinite.
+SYMMETRIC_SMOOTHER = {"mg_levels_esteig_ksp_gmres_restart": 10, "mg_levels_esteig_ksp_gmres_preallocate": True}
 WIDE_SMOOTHER = {"mg_levels_ksp_max_it": 5, "mg_levels_ksp_chebyshev_esteig": "0,0.03,0,1.1"}
 # Chebyshev's polynomial magnifies the complex modes of convection, most of all on coarse levels. GMRES cannot.
 CONVECTIVE_SMOOTHER = {"mg_levels_ksp_type": "gmres", "mg_levels_ksp_max_it": 3}
