@@ -42,8 +42,7 @@ def find_multipliers(K: PETSc.Mat) -> Mask:
     empty |= is_zero & (from_zeros == 0) & anywhere(comm, empty)
     touched = ((apply(x * empty) if anywhere(comm, empty != is_zero) else from_zeros) != 0) & ~is_zero
     has_tiny = anywhere(comm, ~is_zero & (np.abs(diagonal) < TINY * np.abs(from_zeros + from_others)))
-    is_alone = ~touched & (from_others == diagonal * x)  # as a Dirichlet row is, and most rows of a thin mesh
-    touched_rows, rows = sums(comm, touched.sum(), np.sum(~is_zero & ~is_alone))
+    touched_rows, rows = sums(comm, touched.sum(), np.count_nonzero(diagonal))
     if 2 * touched_rows > rows and not has_tiny:
         return empty
     opposite = _opposite_sign(K)

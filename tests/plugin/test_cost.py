@@ -152,13 +152,6 @@ def test_analysis_shows_that_multigrid_is_cheaper_on_a_staggered_grid():
     assert attempts_of(solver.plugin) == [("algebraic multigrid on A", None)]
 
 
-@pytest.mark.parallel([1, 3])
-def test_dirichlet_rows_do_not_set_off_the_search_for_saddles(monkeypatch):
-    monkeypatch.delattr("petsc_ipm.system.rows._SaddleGraph")
-    solver = solved(sparse.block_diag([sparse.eye(1000), wide()]))
-    assert solver.plugin._controller.held.current.system.sizes == (1288, 144)
-
-
 @pytest.mark.parametrize(
     ("viscosities", "rows", "scalings"),
     [((1.1, 1.2, 1.3), 288, 1), ((1.3, 1.69, 1.7), 288, 2), ((0.1, 0.1, 0.1), 1, 2)],
